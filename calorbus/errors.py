@@ -1,0 +1,19 @@
+"""The one kind of error that is shown to users without a traceback."""
+
+import importlib
+from types import ModuleType
+
+
+class UserError(Exception):
+    """Something the user can mend. The message names the file, the place and the mend."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UserError(
+            f"This needs the package '{module}' ({error}). Install calorbus with its '{extra}' extra: "
+            f'in the calorbus folder, run pip install ".[{extra}]"'
+        ) from None
