@@ -1,0 +1,1 @@
+"""Numbered rows, moved and kept exactly once. Knows nothing of batteries."""

@@ -1,0 +1,40 @@
+"""Files that survive a power cut, under names that are safe on every system."""
+
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_UNSAFE = re.compile(r'[\x00-\x1f<>:"/\\|?*%@]|^\.|[. ]$|^(?=(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)).', re.IGNORECASE)
+
+
+def safe_name(name: str) -> str:
+    """`name` as a file name that stays in its folder and that Windows accepts."""
+    return _UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", name)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path to write; it then becomes `path` whole, or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.tmp")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+    if os.name == "posix":  # Windows cannot open a folder, and journals renames itself
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a damaged file, so that it is kept but no longer read."""
+    return path.replace(path.with_name(f"{path.name}.damaged-{time.time_ns()}"))

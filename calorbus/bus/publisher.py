@@ -1,0 +1,213 @@
+"""Acknowledged publishing: rows go to a spool on disk, and from there to the hub."""
+
+from __future__ import annotations
+
+import logging
+import sqlite3
+import threading
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from calorbus.bus import wire
+from calorbus.bus.journal import Entry, Journal
+from calorbus.bus.link import HubAddress, HubAway, Link, Refused
+from calorbus.bus.rows import Block, Rows
+from calorbus.bus.streams import Stream
+
+log = logging.getLogger(__name__)
+BATCH_S = 0.1
+_BLOCK_BYTES = 1 << 20
+_SEND_BYTES = 4 << 20
+_PENDING_BYTES = 8 << 20
+_IDLE_S = 1.0
+
+
+class Publisher:
+    """Numbers rows, batches them, and delivers them however long the hub is away.
+
+    One thread writes the spool, another sends from it. Blocks stay spooled until they are archived, so every row
+    is in two places and a lost journal is filled again.
+    """
+
+    def __init__(self, hub: HubAddress, spool: Path) -> None:
+        self.spool = Journal(spool)
+        self.problem = ""
+        """Why rows are not reaching the hub at the moment, if they are not."""
+        self._link = Link(hub)
+        self._changed = threading.Condition()
+        self._streams = {
+            topic: Stream.from_plain(wire.unpack(note)["stream"]) for topic, note in self.spool.notes("stream:").items()
+        }
+        self._next_rows = {topic: self.spool.end_row(topic) for topic in self._streams}
+        self._undeclared = set(self._streams)
+        self._heads: dict[str, int] = {}
+        self._pending: dict[str, list[Block]] = {}
+        self._pending_notes: dict[str, bytes] = {}
+        self._pending_bytes = 0
+        self._spooling = self._hurry = self._closed = False
+        self._threads = [threading.Thread(target=loop, daemon=True) for loop in (self._spool_loop, self._send_loop)]
+        for thread in self._threads:
+            thread.start()
+
+    def declare(self, stream: Stream) -> None:
+        with self._changed:
+            if self._streams.get(stream.topic) != stream:
+                self._streams[stream.topic] = stream
+                self._next_rows.setdefault(stream.topic, 0)
+                self._undeclared.add(stream.topic)
+                self._pending_notes[f"stream:{stream.topic}"] = wire.pack({"stream": stream.to_plain()})
+                self._changed.notify_all()
+
+    def next_row(self, topic: str) -> int:
+        return self._next_rows[topic]
+
+    def follow_hub(self, topics: Iterable[str], timeout_s: float) -> bool:
+        """Number new rows after those that the hub has: for a writer that cannot produce its old rows again."""
+        wanted = set(topics)
+        with self._changed:
+            if heard := self._changed.wait_for(lambda: wanted <= self._heads.keys(), timeout_s):
+                self._next_rows |= {topic: max(self._next_rows[topic], self._heads[topic]) for topic in wanted}
+            return heard
+
+    def publish(self, topic: str, rows: Rows) -> None:
+        """Add rows to the end of a declared topic."""
+        with self._changed:
+            self.commit([Block(topic, self._next_rows[topic], rows)])
+
+    def commit(self, blocks: Iterable[Block], checkpoints: Mapping[str, bytes] | None = None) -> None:
+        """Queue blocks with the checkpoints that account for them; they reach the spool together or not at all.
+
+        Rows that were published before are dropped. This waits while the spool is not keeping up.
+        """
+        with self._changed:
+            self._changed.wait_for(lambda: self._pending_bytes < _PENDING_BYTES or self._closed)
+            was_idle = not self._pending and not self._pending_notes
+            for block in blocks:
+                new = block.since(self._next_rows[block.topic])
+                if len(new.rows):
+                    self._pending.setdefault(new.topic, []).append(new)
+                    self._next_rows[new.topic] = new.end_row
+                    self._pending_bytes += new.rows.nbytes
+            for key, checkpoint in (checkpoints or {}).items():
+                self._pending_notes[f"checkpoint:{key}"] = checkpoint
+            if was_idle or self._pending_bytes >= _SEND_BYTES:
+                self._changed.notify_all()
+
+    def checkpoint(self, key: str) -> bytes | None:
+        """The last checkpoint that reached the spool under this key."""
+        return self.spool.notes(f"checkpoint:{key}").get("")
+
+    def unacknowledged_rows(self) -> int:
+        with self._changed:
+            return sum(max(0, rows - self._heads.get(topic, 0)) for topic, rows in self._next_rows.items())
+
+    def flush(self, timeout_s: float, *, acknowledged: bool = True) -> bool:
+        """Wait until everything is spooled and, by default, acknowledged. False if time ran out."""
+
+        def flushed() -> bool:
+            spooled = not (self._pending or self._pending_notes or self._spooling)
+            return spooled and not (acknowledged and (self._undeclared or self.unacknowledged_rows()))
+
+        with self._changed:
+            self._hurry = bool(self._pending or self._pending_notes)
+            self._changed.notify_all()
+            return self._changed.wait_for(flushed, timeout_s)
+
+    def close(self, timeout_s: float = 3.0) -> None:
+        """Stop. What the hub has not acknowledged by then is sent by the next publisher on this spool."""
+        self.flush(timeout_s)
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+        for thread in self._threads:
+            thread.join()
+        self._link.close()
+        self.spool.shrink()
+        self.spool.close()
+
+    def _spool_loop(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._pending or self._pending_notes or self._closed)
+                self._changed.wait_for(
+                    lambda: self._pending_bytes >= _SEND_BYTES or self._hurry or self._closed, BATCH_S
+                )
+                pending, notes = self._pending, self._pending_notes
+                if not pending and not notes:
+                    return
+                self._pending, self._pending_notes, self._pending_bytes = {}, {}, 0
+                self._spooling, self._hurry = True, False
+                self._changed.notify_all()
+            self._write_spool([entry for blocks in pending.values() for entry in _entries(blocks)], notes)
+            with self._changed:
+                self._spooling = False
+                self._changed.notify_all()
+
+    def _write_spool(self, entries: list[Entry], notes: dict[str, bytes]) -> None:
+        while True:
+            try:
+                return self.spool.append(entries, notes)
+            except sqlite3.Error as error:
+                self._complain(f"{self.spool.path} cannot be written ({error}); free some disk space")
+                if self._closed:
+                    return None
+                time.sleep(_IDLE_S)
+
+    def _unsent(self) -> dict[str, int]:
+        return {topic: head for topic, head in self._heads.items() if self.spool.end_row(topic) > head}
+
+    def _send_loop(self) -> None:
+        boot = None
+        while not self._closed:
+            with self._changed:
+                self._changed.wait_for(lambda: self._undeclared or self._unsent() or self._closed, _IDLE_S)
+                declaring = [self._streams[topic] for topic in self._undeclared]
+                unsent = self._unsent()
+            if self._closed:
+                return
+            try:
+                if declaring:
+                    reply = self._link.request("declare", streams=[stream.to_plain() for stream in declaring])
+                else:  # with nothing unsent this still finds out whether the hub has restarted
+                    reply = self._link.request("publish", self._frames(unsent), heads=unsent)
+                for topic, rows in reply["archived"].items():
+                    self.spool.trim(topic, rows)
+            except (HubAway, Refused, sqlite3.Error) as error:
+                self._complain(str(error), expected=isinstance(error, HubAway))
+                time.sleep(BATCH_S if isinstance(error, HubAway) else _IDLE_S)
+                continue
+            with self._changed:
+                self.problem = ""
+                if boot not in (None, reply["boot"]):
+                    self._undeclared = set(self._streams)
+                boot = reply["boot"]
+                self._undeclared -= {stream.topic for stream in declaring if self._streams[stream.topic] is stream}
+                self._heads |= reply["heads"]
+                self._changed.notify_all()
+
+    def _frames(self, heads: dict[str, int]) -> list[bytes]:
+        frames: list[bytes] = []
+        room = _SEND_BYTES
+        for topic, head in heads.items():
+            for entry in self.spool.read(topic, head, room) if room > 0 else ():
+                frames += (topic.encode(), entry.payload)
+                room -= len(entry.payload)
+        return frames
+
+    def _complain(self, problem: str, *, expected: bool = False) -> None:
+        if problem != self.problem:
+            log.log(logging.INFO if expected else logging.ERROR, "Rows are waiting: %s.", problem)
+        self.problem = problem
+
+
+def _entries(blocks: list[Block]) -> Iterable[Entry]:
+    """One topic's blocks, joined where they follow one another and cut to a size that is quick to send."""
+    breaks = [i for i in range(1, len(blocks)) if blocks[i].first_row != blocks[i - 1].end_row]
+    for start, stop in zip([0, *breaks], [*breaks, len(blocks)], strict=True):
+        rows = Rows.concat(block.rows for block in blocks[start:stop])
+        length = max(1, len(rows) * _BLOCK_BYTES // rows.nbytes)
+        for offset in range(0, len(rows), length):
+            part = rows if length >= len(rows) else rows[offset : offset + length]
+            block = Block(blocks[0].topic, blocks[start].first_row + offset, part)
+            yield Entry(block.topic, block.first_row, block.end_row, wire.encode(block))

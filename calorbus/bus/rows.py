@@ -1,0 +1,102 @@
+"""Rows as columns, and blocks: rows with their place in a topic."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Column = NDArray[Any]
+
+
+class Rows:
+    """UTC times in nanoseconds, with named columns of floats, integers or text.
+
+    `rows["voltage_V"]` is a column; `rows[10:20]` and `rows[mask]` are rows. A single value fills its column.
+    """
+
+    __slots__ = ("columns", "time_ns")
+
+    def __init__(self, time_ns: ArrayLike = (), columns: Mapping[str, Any] | None = None, /, **more: Any) -> None:
+        self.time_ns: NDArray[np.int64] = np.asarray(time_ns, dtype=np.int64).reshape(-1)
+        length = len(self.time_ns)
+        self.columns = {name: _column(name, values, length) for name, values in {**(columns or {}), **more}.items()}
+
+    def __len__(self) -> int:
+        return len(self.time_ns)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    @overload
+    def __getitem__(self, key: str) -> Column: ...
+    @overload
+    def __getitem__(self, key: slice | Column) -> Rows: ...
+    def __getitem__(self, key: str | slice | Column) -> Column | Rows:
+        if isinstance(key, str):
+            return self.columns[key]
+        picked = Rows.__new__(Rows)  # the columns are checked already
+        picked.time_ns = self.time_ns[key]
+        picked.columns = {name: column[key] for name, column in self.columns.items()}
+        return picked
+
+    def __repr__(self) -> str:
+        return f"Rows({len(self)} × {list(self.columns)})"
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * len(self) * (1 + len(self.columns))
+
+    @staticmethod
+    def concat(parts: Iterable[Rows | None]) -> Rows:
+        """Join rows end to end. Where a part lacks a column, it is NaN (or empty text)."""
+        given = [part for part in parts if part is not None]
+        filled = [part for part in given if len(part)] or given[-1:]
+        if len(filled) <= 1:
+            return filled[0] if filled else Rows()
+        examples = {name: column for part in filled for name, column in part.columns.items()}
+        columns = {
+            name: np.concatenate([part[name] if name in part else unknown(example, len(part)) for part in filled])
+            for name, example in examples.items()
+        }
+        return Rows(np.concatenate([part.time_ns for part in filled]), columns)
+
+
+def unknown(like: Column, length: int) -> Column:
+    """A column that says 'not known'."""
+    return np.full(length, "", dtype=object) if like.dtype == object else np.full(length, np.nan)
+
+
+_DTYPES = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.int64, "U": object, "O": object, "T": object}
+
+
+def _column(name: str, values: Any, length: int) -> Column:
+    column = np.asarray(values)
+    if column.dtype.kind not in _DTYPES:
+        raise ValueError(f"column '{name}' holds {column.dtype}; it must hold floats, integers or text")
+    column = column.astype(_DTYPES[column.dtype.kind], copy=False)
+    if column.ndim == 0:
+        return np.full(length, column, dtype=column.dtype)
+    if column.shape != (length,):
+        raise ValueError(f"column '{name}' has shape {column.shape}, but there are {length} times")
+    return column
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Consecutive rows of one topic. Rows are numbered from 0."""
+
+    topic: str
+    first_row: int
+    rows: Rows
+
+    @property
+    def end_row(self) -> int:
+        return self.first_row + len(self.rows)
+
+    def since(self, row: int) -> Block:
+        """This block without the rows before `row`."""
+        return self if row <= self.first_row else Block(self.topic, row, self.rows[row - self.first_row :])

@@ -1,0 +1,147 @@
+"""What a stream is called, what it holds and where it came from."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from calorbus.bus.rows import Column, Rows
+
+MAX_NAME_BYTES = 80
+MAX_FIELDS = 2048
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
+_RESERVED_FIELDS = {"time", "time_ns", "unix_time_s", "cell", "campaign", "revision"}
+_UNITS = {"degC": "°C", "deg": "°", "ohm": "Ω", "percent": "%", "m2": "m²", "ustrain": "µε", "uV": "µV", "uA": "µA"} | {
+    unit: unit
+    for unit in re.findall(
+        r"\w+", "A mA V mV W mW K mK Ah mAh Wh mWh J mol s ms h Hz nm pm um mm g kg N Pa kPa MPa bar"
+    )
+}
+
+
+def check_name(name: str) -> str:
+    """Refuse a name that cannot serve for a stream, a field or a node."""
+    if not isinstance(name, str) or not _NAME.fullmatch(name) or len(name) > MAX_NAME_BYTES:
+        raise ValueError(
+            f"the name {name!r:.100} must start with a letter and hold at most {MAX_NAME_BYTES} "
+            "letters (A-Z), digits, '_' and '-'"
+        )
+    return name
+
+
+def check_cell_name(name: str) -> str:
+    """Refuse a name that could not arrive as written in topics, folders and databases."""
+    printable = isinstance(name, str) and name.isprintable() and name == name.strip()
+    if not printable or not 0 < len(name.encode()) <= MAX_NAME_BYTES or "/" in name or "\\" in name:
+        raise ValueError(
+            f"the name {name!r:.100} must be 1 to {MAX_NAME_BYTES} bytes of printable text, "
+            "without slashes, backslashes or spaces at its ends"
+        )
+    return name
+
+
+def unit_of(name: str) -> str:
+    """The unit that a field's name ends in: 'mV/K' for `dudt_mV_per_K`, '' for `soc`."""
+    words = name.split("_")
+    start = len(words)
+    while start > 1 and (words[start - 1] in _UNITS or words[start - 1] == "per"):
+        start -= 1
+    ending = words[start:] if "per" in words[start:] else words[start:][-1:]
+    unit = "/".join(_UNITS[word] for word in ending if word != "per")
+    return f"1/{unit}" if ending[:1] == ["per"] else unit
+
+
+@dataclass(frozen=True)
+class Field:
+    """One column of a stream. The unit is read from the end of the name unless it is given.
+
+    `key` marks the fields that tell apart rows which share a time, such as a profile's cycle and method.
+    """
+
+    name: str
+    description: str = ""
+    unit: str = ""
+    kind: Literal["float", "int", "text"] = "float"
+    key: bool = False
+
+    def __post_init__(self) -> None:
+        if check_name(self.name) in _RESERVED_FIELDS:
+            raise ValueError(f"'{self.name}' is reserved; give the field another name")
+        if self.kind not in ("float", "int", "text") or not isinstance(self.unit + self.description, str):
+            raise ValueError(f"field '{self.name}' must be of kind 'float', 'int' or 'text'")
+        object.__setattr__(self, "unit", self.unit or unit_of(self.name))
+
+    def conform(self, column: Column) -> Column:
+        """A copy of the column in this field's kind, or an error if that would change its values."""
+        if self.kind == "text":
+            if column.dtype != object or set(map(type, column)) - {str}:
+                raise ValueError(f"field '{self.name}' is declared as text but holds something else")
+            return column.copy()
+        if column.dtype == object:
+            if any(isinstance(value, str) for value in column):
+                raise ValueError(f"field '{self.name}' is declared as a number but holds text")
+            column = column.astype(np.float64)  # None becomes NaN
+        if self.kind == "float":
+            return column.astype(np.float64)
+        if column.dtype.kind == "f" and not (np.isfinite(column).all() and (column == np.round(column)).all()):
+            raise ValueError(f"field '{self.name}' is declared as whole numbers but holds others")
+        return column.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A catalogue entry: one writer's rows about one cell.
+
+    `revision` is 0 for measured rows and counts from 1 for derived ones. `part` separates writers that share a
+    stream's name, as all writers of events do. `provenance` holds the settings, inputs and code version.
+    """
+
+    cell: str
+    name: str
+    fields: tuple[Field, ...]
+    writer: str = ""
+    part: str = ""
+    revision: int = 0
+    provenance: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        check_cell_name(self.cell)
+        for name in (self.name, *filter(None, (self.part, self.writer))):
+            check_name(name)
+        object.__setattr__(self, "fields", tuple(self.fields))
+        if len(self.fields) > MAX_FIELDS or len({f.name for f in self.fields}) < len(self.fields):
+            raise ValueError(f"stream '{self.name}' must have at most {MAX_FIELDS} fields, each named once")
+        if type(self.revision) is not int or not 0 <= self.revision < 10**9:
+            raise ValueError(f"stream '{self.name}' has an impossible revision")
+
+    @property
+    def topic(self) -> str:
+        revision = str(self.revision) if self.revision > 1 else ""
+        return "".join(f"{segment}/" for segment in (self.cell, self.name, self.part, revision) if segment)
+
+    def conform(self, rows: Rows) -> Rows:
+        """A copy of the rows with exactly the declared fields. A float field that was left out is NaN."""
+        if undeclared := rows.columns.keys() - {f.name for f in self.fields}:
+            raise ValueError(f"stream '{self.name}' does not declare the field '{min(undeclared)}'")
+        if missing := [f.name for f in self.fields if f.kind != "float" and f.name not in rows]:
+            raise ValueError(f"rows of stream '{self.name}' lack the field '{missing[0]}'")
+        columns = {f.name: f.conform(rows[f.name]) if f.name in rows else np.nan for f in self.fields}
+        return Rows(rows.time_ns.copy(), columns)
+
+    def to_plain(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @staticmethod
+    def from_plain(plain: Mapping[str, Any]) -> Stream:
+        return Stream(**{**plain, "fields": tuple(Field(**entry) for entry in plain["fields"])})
+
+
+def current(streams: Iterable[Stream]) -> list[Stream]:
+    """Only the newest revision of each stream."""
+    newest = {(s.cell, s.name, s.part): s for s in sorted(streams, key=lambda s: s.revision)}
+    return [newest[key] for key in sorted(newest)]
