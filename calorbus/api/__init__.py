@@ -1,0 +1,40 @@
+"""Everything a plugin author imports."""
+
+from calorbus.api.cell import Cell, Thermal
+from calorbus.api.hooks import classes_in, hookimpl
+from calorbus.api.panel import Panel
+from calorbus.api.plugin import Plugin, RetryLater
+from calorbus.api.processor import Processor, Unavailable
+from calorbus.api.settings import FilePath, Secret, Settings
+from calorbus.api.sink import Sink
+from calorbus.api.source import Batch, PolledSource, Source
+from calorbus.bus.rows import Block, Rows
+from calorbus.bus.streams import Field, Stream
+from calorbus.errors import UserError, import_extra
+from calorbus.tables import read_table
+
+__all__ = [
+    "Batch",
+    "Block",
+    "Cell",
+    "Field",
+    "FilePath",
+    "Panel",
+    "Plugin",
+    "PolledSource",
+    "Processor",
+    "RetryLater",
+    "Rows",
+    "Secret",
+    "Settings",
+    "Sink",
+    "Source",
+    "Stream",
+    "Thermal",
+    "Unavailable",
+    "UserError",
+    "classes_in",
+    "hookimpl",
+    "import_extra",
+    "read_table",
+]

@@ -1,0 +1,45 @@
+"""What the campaign file says about a cell."""
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from calorbus.api.settings import FilePath, Settings
+
+
+class Thermal(Settings):
+    """The cell's one-node thermal model. Whatever is left out is calibrated from the cycling data."""
+
+    heat_capacity_J_per_K: PositiveFloat | None = None
+    """C."""
+    resistance_K_per_W: PositiveFloat | None = None
+    """R, from the surface to the surroundings."""
+    equilibrium_degC: float | None = None
+    """Where the resting cell settles. Used when there is no ambient sensor."""
+    ambient_offset_K: float | None = None
+    """What the resting cell's sensor reads above the ambient sensor."""
+    heat_capacity_std_J_per_K: NonNegativeFloat = 0.0
+    """Standard uncertainty of the given C."""
+    resistance_std_K_per_W: NonNegativeFloat = 0.0
+    """Standard uncertainty of the given R."""
+    bore_ratio: float = Field(default=0.0, ge=0, lt=1)
+    """For fibre calorimetry: the radius of the central void over that of the cell."""
+
+
+class Cell(Settings):
+    """A cell under test."""
+
+    capacity_Ah: PositiveFloat | None = None
+    """The capacity that state of charge counts down by."""
+    initial_soc: float | None = Field(default=None, ge=0, le=1)
+    """State of charge at the first row; it holds until the first full charge."""
+    ocv: FilePath | None = None
+    """A table with the columns `soc` and `ocv_V`."""
+    thermal: Thermal = Thermal()
+    """The thermal model, as far as it is known."""
+    mass_g: PositiveFloat | None = None
+    """The whole cell's mass, for specific heat."""
+    area_m2: PositiveFloat | None = None
+    """The cell's cooled surface, for the convection coefficient."""
+    active_mass_g: PositiveFloat | None = None
+    """The active material's mass, for values per gram."""
+    max_gap_s: PositiveFloat = 300.0
+    """Rows further apart than this have a gap between them: nothing is interpolated or integrated across it."""

@@ -1,0 +1,45 @@
+"""What sources, processors and sinks have in common."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
+
+from calorbus.api.panel import Panel
+from calorbus.api.settings import Settings as BaseSettings
+
+Level = Literal["info", "warning", "error"]
+
+
+class Event(NamedTuple):
+    time_ns: int
+    level: Level
+    message: str
+    cell: str | None
+
+
+class RetryLater(Exception):
+    """A passing fault. The host reports it and tries again, after `after_s` if that is given."""
+
+    def __init__(self, message: str, after_s: float | None = None) -> None:
+        super().__init__(message)
+        self.after_s = after_s
+
+
+class Plugin:
+    name: ClassVar[str] = ""
+    """What the campaign file calls it. A class without a name of its own is a base class and is not registered."""
+    Settings: ClassVar[type[BaseSettings]] = BaseSettings
+    panels: Sequence[Panel] | None = None
+    """Its plots; None for one per unit."""
+
+    def __init__(self, settings: Any) -> None:
+        self.settings = settings
+        self._events: list[Event] = []
+
+    def event(self, level: Level, message: str, *, time_ns: int | None = None, cell: str | None = None) -> None:
+        """Add a row to the `events` stream, by default now and for every cell that this plugin serves."""
+        self._events.append(Event(time.time_ns() if time_ns is None else int(time_ns), level, message, cell))
+
+    def take_events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events

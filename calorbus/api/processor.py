@@ -1,0 +1,67 @@
+"""Processors derive one stream for one cell from other streams' fields."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+from calorbus.api.cell import Cell
+from calorbus.api.plugin import Level, Plugin
+from calorbus.bus.rows import Rows
+from calorbus.bus.streams import Field
+
+
+class Unavailable(Exception):
+    """This processor cannot run for this cell. The message says what it needs."""
+
+
+class Processor(Plugin):
+    """Output must depend on the input rows and settings alone: not on the clock, nor on how rows are cut up.
+
+    Attributes that `start` creates are the checkpoint. They may hold numbers, text, arrays, `Rows`, lists, tuples
+    and dicts of those, and helper objects whose own attributes do.
+
+    An input is a field's name (`surface_degC`), or `stream.field` to name its stream too (`state.soc`); either
+    way its column bears the field's name.
+    """
+
+    version: ClassVar[int] = 1
+    """Raise this when the results change: the stream is then computed again, as a new revision."""
+    automatic: ClassVar[bool] = True
+    """Whether it switches itself on when its inputs exist. If not, it needs its table in the campaign file."""
+    per_sample: ClassVar[bool] = True
+    """False for a stream with a row per cycle, pulse or the like; its fields are found only as `stream.field`."""
+
+    fields: Sequence[Field] = ()
+    inputs: Sequence[str] = ()
+    """The first sets the rows' times. The others are interpolated to them (integers and text are held)."""
+    optional: Sequence[str] = ()
+    """Inputs that are added where they exist."""
+    follows: Sequence[str] = ()
+    """Fields whose whole streams are passed to `follow` on their own clocks, where they exist."""
+
+    def __init__(self, settings: Any, cell: Cell) -> None:
+        super().__init__(settings)
+        self.cell = cell
+        self.settled_ns: int | None = None
+        """A promise that no row still to come is earlier than this. Set it if others follow this sparse stream."""
+
+    def choose_inputs(self, available: Callable[[str], bool]) -> None:
+        """Set `inputs` to suit what the cell has, or raise `Unavailable`."""
+
+    def start(self) -> None:
+        """Create the state."""
+
+    def follow(self, field: str, rows: Rows) -> None:
+        """Rows of a followed stream. They come before the `process` call that reaches their time, or `finish`."""
+
+    def process(self, rows: Rows) -> Rows | None:
+        """Take the next rows, and return any output that is now certain."""
+        raise NotImplementedError
+
+    def finish(self) -> Rows | None:
+        """The inputs have ended: return the output that was held back."""
+        return None
+
+    def event(self, level: Level, message: str, *, time_ns: int | None = None, cell: str | None = None) -> None:
+        if time_ns is None:
+            raise TypeError("a processor's event needs time_ns, the time of the row that it is about")
+        super().event(level, message, time_ns=time_ns)

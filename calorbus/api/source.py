@@ -1,0 +1,91 @@
+"""Sources bring measured rows in."""
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from pydantic import PositiveFloat
+
+from calorbus.api.plugin import Plugin
+from calorbus.api.settings import Settings as BaseSettings
+from calorbus.bus.rows import Rows
+from calorbus.bus.streams import Field, Stream
+
+
+class Batch(NamedTuple):
+    """Rows for one cell; `stream` is needed only by a source that has several streams for a cell."""
+
+    cell: str
+    rows: Rows
+    stream: str | None = None
+
+
+class Source(Plugin):
+    """The host calls `streams`, `open`, then `read` again and again, in a process of the source's own.
+
+    After any exception it reports the fault, calls `close`, waits, and starts over with a new instance.
+    """
+
+    fields: Sequence[Field] = ()
+    replays: ClassVar[bool] = False
+    """True if a fresh start gives the same rows again from the first, as a file does."""
+
+    def __init__(self, settings: Any, source_name: str, *, until_done: bool = False) -> None:
+        super().__init__(settings)
+        self.source_name = source_name
+        """The name of its table in the campaign file, which is the name of its stream."""
+        self.until_done = until_done
+        """True if the run should end with the data that exists, not wait for more."""
+        self.position: Any = None
+        """Plain data that says where to go on. It is stored with the rows of each `read`, and set before `open`."""
+        self.finished = False
+        """Set this when there will be no more rows."""
+        self.progress: float | None = None
+        """The share that has been read, where that is known."""
+
+    def cells(self) -> list[str]:
+        """The cells that it measures, from the settings alone: by default the `cell` setting, a name or a list."""
+        cell = self.settings.cell
+        return [cell] if isinstance(cell, str) else list(cell)
+
+    def streams(self) -> list[Stream]:
+        """What it will publish. This may look at a file, but should not need an instrument."""
+        return [Stream(cell, self.source_name, tuple(self.fields)) for cell in self.cells()]
+
+    def open(self) -> None:
+        """Connect."""
+
+    def read(self) -> Iterable[Batch]:
+        """The rows that are new, in time order. Return within a second or so; with nothing, the host pauses."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Disconnect. Also called when `open` failed half-way."""
+
+
+class PolledSource(Source):
+    """A sensor that is asked for one reading at a time. The host times and stamps the readings."""
+
+    class Settings(BaseSettings):
+        cell: str | list[str]
+        """The cell that it measures, or several that share it."""
+        interval_s: PositiveFloat = 1.0
+        """Time between readings."""
+
+    _due_s = 0.0
+
+    def poll(self) -> Mapping[str, Any]:
+        """One reading, by field name."""
+        raise NotImplementedError
+
+    def read(self) -> Iterable[Batch]:
+        wait_s = self._due_s - time.monotonic()
+        time.sleep(min(max(wait_s, 0), 0.5))
+        if wait_s > 0.5:
+            return []
+        now_s, interval_s = time.monotonic(), self.settings.interval_s
+        self._due_s = (self._due_s if now_s - self._due_s < interval_s else now_s) + interval_s
+        asked_ns = time.time_ns()
+        reading = self.poll()
+        rows = Rows((asked_ns + time.time_ns()) // 2, reading)
+        return [Batch(cell, rows) for cell in self.cells()]

@@ -1,0 +1,8 @@
+"""The built-in processors, one module for each derived stream."""
+
+from calorbus.api import Processor, classes_in, hookimpl
+
+
+@hookimpl
+def calorbus_processors() -> list[type[Processor]]:
+    return classes_in(__name__, Processor)

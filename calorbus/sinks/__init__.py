@@ -1,0 +1,8 @@
+"""The built-in sinks."""
+
+from calorbus.api import Sink, classes_in, hookimpl
+
+
+@hookimpl
+def calorbus_sinks() -> list[type[Sink]]:
+    return classes_in(__name__, Sink)
