@@ -1,0 +1,29 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` stays quick."""
+
+import importlib
+import os
+import pkgutil
+import sys
+
+import typer
+
+from calorbus.cli import commands
+from calorbus.cli.app import app
+from calorbus.errors import UserError
+
+
+def load_commands() -> typer.Typer:
+    for module in pkgutil.iter_modules(commands.__path__, f"{commands.__name__}."):
+        importlib.import_module(module.name)
+    return app
+
+
+def main() -> None:
+    # A process's arrays are small; a pool of idle threads in each would only cost memory and start-up time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
+    try:
+        load_commands()(prog_name="calorbus")
+    except UserError as error:
+        print(f"calorbus: {error}", file=sys.stderr)
+        sys.exit(1)

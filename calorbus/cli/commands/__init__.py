@@ -1,0 +1,1 @@
+"""One module for each command; it adds itself to `calorbus.cli.app.app`."""

@@ -1,0 +1,61 @@
+"""Runs a campaign from a terminal: progress, faults as they appear, and Ctrl-C."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+
+from calorbus.cli.app import say
+from calorbus.runtime.campaign import Campaign
+from calorbus.runtime.launch import NodeSpec, node_specs
+from calorbus.runtime.preflight import preflight
+from calorbus.runtime.supervisor import Status, supervise
+
+
+def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequence[NodeSpec] = ()) -> bool:
+    """True if it ran until done; False if it was stopped."""
+    for label, why in campaign.registry.skipped.items():
+        say(f"The plugin {label} is skipped: {why}")
+    preflight(campaign, until_done=until_done)
+    stop = threading.Event()
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: stop.set())
+    say(f"Running '{campaign.name}' into {campaign.data_dir}. Ctrl-C stops it; the same command resumes it.")
+    progress = _Progress(until_done)
+    done = supervise(campaign, [*node_specs(campaign), *more_nodes], stop, until_done=until_done, watch=progress.show)
+    progress.say(f"{'Done' if done else 'Stopped'}: {progress.rows}.")
+    return done
+
+
+class _Progress:
+    """One line that is rewritten on a terminal, and now and then repeated in a log."""
+
+    def __init__(self, until_done: bool) -> None:
+        self._terminal = sys.stderr.isatty()
+        self._every_s = 0.2 if self._terminal else 2.0 if until_done else 600.0
+        self._faulty_states = ["retrying"] if until_done else ["retrying", "failed"]  # else a failure ends the run
+        self._shown_s = -self._every_s
+        self._said: dict[str, str] = {}
+        self._line = ""
+        self.rows = "no rows"
+
+    def say(self, message: str) -> None:
+        say(f"\r{message:<{len(self._line)}}" if self._terminal else message)
+
+    def show(self, status: Status) -> None:
+        for name, report in status["nodes"].items():
+            faulty = report["state"] in self._faulty_states
+            message = f"{name}: {report['detail']}" if faulty else report.get("announce", "")
+            if message and message != self._said.get(name):
+                self.say(message)
+            self._said[name] = message
+        self.rows = f"{sum(status['heads'].values()):,} rows stored"
+        shares = [report["progress"] for report in status["nodes"].values() if report.get("progress") is not None]
+        if time.monotonic() - self._shown_s >= self._every_s:
+            line = f"{sum(shares) / len(shares):4.0%} read, {self.rows}" if shares else self.rows
+            print(
+                f"\r{line}" if self._terminal else line, end="" if self._terminal else "\n", file=sys.stderr, flush=True
+            )
+            self._shown_s, self._line = time.monotonic(), line

@@ -1,0 +1,1 @@
+"""Runs a campaign: reads its file, finds plugins, aligns streams, and supervises the processes."""

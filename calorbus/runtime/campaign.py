@@ -1,0 +1,105 @@
+"""A campaign: its file, checked against the plugins that it names."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from calorbus.api import Cell, Plugin, Processor, Settings, Sink, Source
+from calorbus.bus.link import HubAddress
+from calorbus.runtime.campaign_schema import CampaignFile, PluginTable
+from calorbus.runtime.campaign_text import CampaignText, Place, read_text, suggest
+from calorbus.runtime.events import EVENTS
+from calorbus.runtime.registry import load_registry
+
+P = TypeVar("P", bound=Plugin)
+
+
+@dataclass(frozen=True)
+class Configured(Generic[P]):
+    cls: type[P]
+    settings: Settings
+
+
+class Campaign:
+    """Loading touches no data file and no instrument. `text` stands in for the file's contents if it is given."""
+
+    def __init__(self, path: Path, text: str | None = None) -> None:
+        self.path = path
+        self.source_text = CampaignText(path, read_text(path) if text is None else text)
+        self.file = self.source_text.validate(CampaignFile, self.source_text.parse())
+        self.name = self.file.campaign.name or path.stem
+        self.data_dir = self.file.campaign.data_dir
+        self.hub = HubAddress(self.data_dir, self.file.hub.address)
+        self.registry = load_registry(tuple(self.file.campaign.plugins))
+        self.cells = {
+            name: Cell.model_construct(
+                table.model_fields_set, **{key: getattr(table, key) for key in Cell.model_fields}
+            )
+            for name, table in self.file.cells.items()
+        }
+        self.sources: dict[str, Configured[Source]] = self._configure("source", self.file.sources)
+        self.sinks: dict[str, Configured[Sink]] = self._configure("sink", self.file.sinks)
+        self._check_names()
+        self.source_cells = {name: self._cells_of(name) for name in self.sources}
+        self.processors = {cell: self._processors_of(cell) for cell in self.cells}
+        """For each cell, the processors that are not switched off. Whether they can run is for the plan to say."""
+
+    def new_source(self, name: str, *, until_done: bool = False) -> Source:
+        return self.sources[name].cls(self.sources[name].settings, name, until_done=until_done)
+
+    def new_sink(self, name: str) -> Sink:
+        return self.sinks[name].cls(self.sinks[name].settings, name, self.name, self.data_dir / "sinks" / name)
+
+    def _plugin(self, kind: str, name: str, place: Place) -> Any:
+        known = self.registry.classes[kind]
+        if name not in known:
+            skipped = "".join(f" {label} failed to load ({why})." for label, why in self.registry.skipped.items())
+            raise self.source_text.error(
+                place, f"there is no {kind} '{name}'. {suggest(name, known, kind + 's')}{skipped}"
+            )
+        return known[name]
+
+    def _configure(self, kind: str, tables: dict[str, PluginTable]) -> dict[str, Any]:
+        configured = {}
+        for name, table in tables.items():
+            cls = self._plugin(kind, table.plugin, (f"{kind}s", name, "plugin"))
+            settings = self.source_text.validate(cls.Settings, table.model_extra or {}, (f"{kind}s", name))
+            configured[name] = Configured(cls, settings)
+        return configured
+
+    def _check_names(self) -> None:
+        derived = [EVENTS, *self.registry.classes["processor"]]
+        for group, names in (("cells", list(self.cells)), ("sources", list(self.sources)), ("sinks", list(self.sinks))):
+            reserved = derived if group == "sources" else []
+            taken = {name.casefold(): f"the derived stream '{name}'" for name in reserved}
+            for name in names:
+                if other := taken.get(name.casefold()):
+                    raise self.source_text.error((group, name), f"this would share a folder with {other}. Rename it.")
+                taken[name.casefold()] = f"'{name}'"
+        for name, table in self.file.processors.items():
+            self._plugin("processor", name, ("processors", name))
+            self._check_cells(table.cells or [], ("processors", name, "cells"))
+        for cell, cell_table in self.file.cells.items():
+            for name in cell_table.processors:
+                self._plugin("processor", name, ("cells", cell, "processors", name))
+
+    def _check_cells(self, cells: list[str], place: Place) -> None:
+        if unknown := [cell for cell in cells if cell not in self.cells]:
+            mend = suggest(unknown[0], self.cells, "cells")
+            raise self.source_text.error(place, f"there is no table [cells.{unknown[0]}]. {mend}")
+
+    def _cells_of(self, source: str) -> list[str]:
+        cells = list(dict.fromkeys(self.new_source(source).cells()))
+        self._check_cells(cells, ("sources", source, "cell"))
+        return cells
+
+    def _processors_of(self, cell: str) -> dict[str, Configured[Processor]]:
+        chosen = {}
+        for name, cls in self.registry.classes["processor"].items():
+            shared, own = self.file.processors.get(name), self.file.cells[cell].processors.get(name)
+            tables = [table for table in (shared, own) if table and (table.cells is None or cell in table.cells)]
+            if tables[-1].enabled if tables else cls.automatic:
+                keys = {key: value for table in tables for key, value in (table.model_extra or {}).items()}
+                place = ("cells", cell, "processors", name) if own else ("processors", name)
+                chosen[name] = Configured(cls, self.source_text.validate(cls.Settings, keys, place))
+        return chosen

@@ -1,0 +1,75 @@
+"""The tables of a campaign file. A plugin's own keys are checked by its `Settings`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, ConfigDict, Field, PositiveInt
+
+from calorbus.api import Cell, FilePath, Settings
+from calorbus.bus.streams import check_cell_name, check_name
+
+
+def _not_reserved(name: str) -> str:
+    if name.startswith("_"):
+        raise ValueError("names that start with '_' are reserved; rename the cell")
+    return name
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+CellName = Annotated[str, AfterValidator(check_cell_name), AfterValidator(_not_reserved)]
+
+
+class CampaignTable(Settings):
+    name: Annotated[str, AfterValidator(check_cell_name)] | None = None
+    """Shown on pages and stored as a tag. By default, the file's name."""
+    data_dir: FilePath = Field(default=Path("data"), validate_default=True)
+    """Holds the journal, the archive and the logs."""
+    plugins: list[FilePath] = Field(default_factory=list)
+    """Python files with plugins of your own."""
+    workers: PositiveInt = 1
+    """How many processes share the cells' processors."""
+
+
+class HubTable(Settings):
+    address: Annotated[str, Field(pattern=r"^tcp://.+:\d+$")] | None = None
+    """Where the hub listens, as `tcp://host:port`. By default, a free port on loopback."""
+    feed: Annotated[str, Field(pattern=r"^tcp://.+:\d+$")] | None = None
+    """Where the plain PUB feed is. By default, a free port on loopback."""
+
+
+class LiveTable(Settings):
+    enabled: bool = True
+    """Whether `run` serves the live page."""
+    port: int | None = Field(default=None, ge=1, le=65535)
+    """By default 8750, or a free port if that is taken."""
+
+
+class PluginTable(Settings):
+    model_config = ConfigDict(extra="allow")
+    plugin: str
+    """The plugin's name; the other keys are its settings."""
+
+
+class ProcessorTable(Settings):
+    model_config = ConfigDict(extra="allow")
+    enabled: bool = True
+    """False switches the processor off."""
+    cells: list[str] | None = None
+    """The cells that this table is for; by default, all."""
+
+
+class CellTable(Cell):
+    use: dict[str, str] = Field(default_factory=dict)
+    """For a field that two streams have, the stream to take it from: `{ surface_degC = "fbg" }`."""
+    processors: dict[str, ProcessorTable] = Field(default_factory=dict)
+    """Processor settings for this cell alone."""
+
+
+class CampaignFile(Settings):
+    campaign: CampaignTable = Field(default={}, validate_default=True)
+    hub: HubTable = HubTable()
+    live: LiveTable = LiveTable()
+    cells: dict[CellName, CellTable] = Field(default_factory=dict)
+    sources: dict[Name, PluginTable] = Field(default_factory=dict)
+    processors: dict[str, ProcessorTable] = Field(default_factory=dict)
+    sinks: dict[Name, PluginTable] = Field(default_factory=dict)

@@ -1,0 +1,60 @@
+"""The `events` stream. Each writer has its own part of it, so that every topic keeps one writer."""
+
+import logging
+import time
+from collections.abc import Iterable, Sequence
+
+from calorbus.api.plugin import Event, Level
+from calorbus.bus.publisher import Publisher
+from calorbus.bus.rows import Block, Rows
+from calorbus.bus.streams import Field, Stream
+
+log = logging.getLogger(__name__)
+EVENTS = "events"
+SYSTEM = "_system"
+"""The 'cell' under which calorbus reports on itself."""
+_MAX_MESSAGE_CHARS = 4000
+_FIELDS = (
+    Field("level", "info, warning or error", kind="text"),
+    Field("source", "The source, processor or node that reports", kind="text", key=True),
+    Field("message", "What happened", kind="text"),
+)
+
+
+def event_stream(cell: str, writer: str, revision: int = 0) -> Stream:
+    return Stream(cell, EVENTS, _FIELDS, writer=writer, part=writer, revision=revision)
+
+
+def event_rows(events: Sequence[Event], writer: str) -> Rows:
+    return Rows(
+        [event.time_ns for event in events],
+        level=[str(event.level) for event in events],
+        source=writer,
+        message=[str(event.message)[:_MAX_MESSAGE_CHARS].encode(errors="replace").decode() for event in events],
+    )
+
+
+class EventLog:
+    """A node's events about its cells, or about calorbus itself if it has none."""
+
+    def __init__(self, publisher: Publisher, writer: str, cells: Iterable[str] = ()) -> None:
+        self._publisher, self._writer = publisher, writer
+        self.streams = {cell: event_stream(cell, writer) for cell in list(cells) or [SYSTEM]}
+        for stream in self.streams.values():
+            publisher.declare(stream)
+
+    def blocks(self, events: Sequence[Event]) -> list[Block]:
+        """The events as the next blocks of their topics, to be committed with the rows that they are about."""
+        for event in events:
+            log.log(logging.getLevelNamesMapping().get(event.level.upper(), logging.INFO), "%s", event.message)
+        blocks = []
+        for cell, stream in self.streams.items() if events else ():
+            if own := [event for event in events if event.cell == cell or event.cell not in self.streams]:
+                self._publisher.follow_hub([stream.topic], timeout_s=0)
+                blocks.append(
+                    Block(stream.topic, self._publisher.next_row(stream.topic), event_rows(own, self._writer))
+                )
+        return blocks
+
+    def add(self, level: Level, message: str) -> None:
+        self._publisher.commit(self.blocks([Event(time.time_ns(), level, message, None)]))

@@ -1,0 +1,78 @@
+"""Where processors get their rows: from memory while they keep up, and from the hub when they are behind."""
+
+from collections import OrderedDict
+from typing import Any
+
+from calorbus.bus.rows import Block, Rows
+from calorbus.bus.subscriber import Subscriber
+
+_CACHE_BYTES = 48 << 20
+_JOIN_BYTES = 1 << 17
+
+
+class Feed:
+    """Without a subscriber, it keeps everything that is added."""
+
+    def __init__(self, subscriber: Subscriber | None = None) -> None:
+        self._subscriber = subscriber
+        self._blocks: dict[str, dict[int, Block]] = {}
+        self._by_use: OrderedDict[tuple[str, int], int] = OrderedDict()
+        self._bytes = 0
+        self.written: dict[str, int] = {}
+        """Row counts of the topics that are written in this process."""
+        self.ends: dict[str, int] = {}
+        """Row counts of those among them that have ended."""
+        self.settled: dict[str, tuple[int, int]] = {}
+        """A time before which a topic will get no further row, and its row count when that was promised."""
+
+    def head(self, topic: str) -> int:
+        return max(self.written.get(topic, 0), self._stored(topic))
+
+    def _stored(self, topic: str) -> int:
+        return self._subscriber.heads.get(topic, 0) if self._subscriber else 0
+
+    def end(self, topic: str) -> int | None:
+        """The topic's last row count, if it has ended."""
+        if self._subscriber and topic not in self.written and topic in self._subscriber.ended:
+            return self._stored(topic)
+        return self.ends.get(topic)
+
+    def mark(self, topic: str) -> tuple[Any, ...]:
+        """Changes whenever there may be something new to learn from the topic."""
+        return self.written.get(topic), self._stored(topic), self.end(topic), self.settled.get(topic)
+
+    def add(self, block: Block) -> None:
+        block = block.since(self.written.get(block.topic, 0))
+        if len(block.rows):
+            self.written[block.topic] = block.end_row
+            self._keep(block)
+
+    def read(self, topic: str, row: int) -> Block | None:
+        """Some rows from `row` on, if there are any."""
+        if row >= self.head(topic):
+            return None
+        for block in reversed(self._blocks.get(topic, {}).values()):
+            if block.first_row <= row < block.end_row:
+                self._by_use.move_to_end((topic, block.first_row))
+                return block.since(row)
+        if self._subscriber and row < self._stored(topic):
+            for block in self._subscriber.fetch({topic: row})[:1]:
+                self._keep(block)
+                return block
+        return None
+
+    def _keep(self, block: Block) -> None:
+        blocks = self._blocks.setdefault(block.topic, {})
+        last = next(reversed(blocks.values()), None)
+        small = last and last.rows.nbytes + block.rows.nbytes < _JOIN_BYTES
+        if last and small and last.end_row == block.first_row and last.rows.columns.keys() == block.rows.columns.keys():
+            block = Block(block.topic, last.first_row, Rows.concat([last.rows, block.rows]))
+        for column in (block.rows.time_ns, *block.rows.columns.values()):
+            column.flags.writeable = False  # several processors read these same arrays
+        key = (block.topic, block.first_row)
+        self._bytes += block.rows.nbytes - self._by_use.pop(key, 0)
+        blocks[block.first_row], self._by_use[key] = block, block.rows.nbytes
+        while self._subscriber and self._bytes > _CACHE_BYTES:
+            (topic, first_row), size = self._by_use.popitem(last=False)
+            del self._blocks[topic][first_row]
+            self._bytes -= size

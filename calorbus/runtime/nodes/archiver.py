@@ -1,0 +1,65 @@
+"""Moves rows from the journal to the Parquet archive. The journal is durable, so this can take its time."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Iterable, Iterator
+
+from calorbus.bus.archive import FILE_VALUES
+from calorbus.bus.link import HubAway, Link
+from calorbus.bus.rows import Block, Rows
+from calorbus.bus.store import Store
+from calorbus.runtime.backoff import describe
+from calorbus.runtime.nodes.node import Node
+
+log = logging.getLogger(__name__)
+_EVERY_S = 300.0
+_ENOUGH_ROWS = 250_000
+
+
+def run_archiver(node: Node) -> None:
+    swept_s = time.monotonic()
+    with Link(node.campaign.hub) as link:
+        while not node.stopping.is_set():
+            try:
+                status = link.request("status")
+                sweep = time.monotonic() - swept_s > _EVERY_S
+                waiting = {topic: head - status["archived"][topic] for topic, head in status["heads"].items()}
+                _archive(
+                    node, link, [topic for topic, rows in waiting.items() if rows >= (1 if sweep else _ENOUGH_ROWS)]
+                )
+                swept_s = time.monotonic() if sweep else swept_s
+                node.report("running")
+            except HubAway:
+                node.report("running")
+            except OSError as error:
+                node.report("retrying", describe(error))
+            node.pause(0.5)
+        _archive(node, link, None)
+
+
+def _archive(node: Node, link: Link, topics: list[str] | None) -> None:
+    if topics == []:
+        return
+    hub_is_there = True
+    with Store(node.campaign.data_dir) as store:
+        for topic in topics or [stream.topic for stream in store.archive.streams()]:
+            for block in _joined(store.blocks(topic, store.archive.end_row(topic))):
+                store.archive.append(block)
+                node.report("running")
+            if hub_is_there:
+                hub_is_there = False
+                with contextlib.suppress(HubAway):
+                    hub_is_there = bool(link.request("trim", topic=topic))
+
+
+def _joined(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Consecutive blocks joined, up to a quarter of a file's worth."""
+    run: list[Block] = []
+    for block in blocks:
+        if run and (block.first_row != run[-1].end_row or sum(b.rows.nbytes for b in run) > 2 * FILE_VALUES):
+            yield Block(block.topic, run[0].first_row, Rows.concat(b.rows for b in run))
+            run = []
+        run.append(block)
+    if run:
+        yield Block(run[0].topic, run[0].first_row, Rows.concat(b.rows for b in run))

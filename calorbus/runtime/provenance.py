@@ -1,0 +1,65 @@
+"""Records how each derived stream is made. A stream made in another way is a new revision, never a continuation."""
+
+import hashlib
+from collections.abc import Collection, Iterable
+from pathlib import Path, PurePath
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
+
+from calorbus import __version__
+from calorbus.api import Plugin, Stream, UserError
+from calorbus.bus.streams import current
+from calorbus.runtime.campaign import Campaign
+from calorbus.runtime.plan import Plan
+
+
+def plain_settings(settings: BaseModel, *, only_changed: bool = False, digest_files: bool = False) -> dict[str, Any]:
+    """Settings as plain data. A path is its file's name, so that moving a campaign changes nothing."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, PurePath):
+            return f"{value.name} (sha256 {_digest(Path(value))})" if digest_files else value.name
+        if isinstance(value, dict):
+            return {str(key): plain(inner) for key, inner in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(inner) for inner in value]
+        return to_jsonable_python(value, fallback=str)
+
+    return plain(settings.model_dump(exclude_defaults=only_changed))
+
+
+def _digest(path: Path) -> str:
+    try:
+        return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+    except OSError as error:
+        raise UserError(f"{path} cannot be read ({error.strerror}). Correct its path in the campaign file.") from None
+
+
+def code_of(campaign: Campaign, cls: type[Plugin]) -> list[str]:
+    return list(dict.fromkeys([f"calorbus {__version__}", campaign.registry.origins[cls]]))
+
+
+def derived_streams(
+    campaign: Campaign, plan: Plan, catalogue: Iterable[Stream], renew: Collection[str] = ()
+) -> dict[str, Stream]:
+    """Each step's stream: the stored revision if its recipe is unchanged and it is not in `renew`, else the next."""
+    stored = {s.name: s for s in current(s for s in catalogue if s.cell == plan.cell and s.revision and not s.part)}
+    streams = dict(plan.measured)
+    for name, step in plan.steps.items():
+        cls, settings = step.configured.cls, step.configured.settings
+        recipe = {
+            "version": cls.version,
+            "inputs": [streams[found.stream].topic + found.field for found in (*step.inputs, *step.follows.values())],
+            "settings": plain_settings(settings, only_changed=True, digest_files=True),
+            "cell": plain_settings(step.cell, only_changed=True, digest_files=True),
+        }
+        before = stored.get(name)
+        revision, code = (before.revision + 1 if before else 1), code_of(campaign, cls)
+        if before and before.provenance["recipe"] == recipe and name not in renew:
+            revision, code = before.revision, list(dict.fromkeys([*before.provenance["code"], *code]))
+        provenance = {"plugin": name, "settings": plain_settings(settings), "code": code, "recipe": recipe}
+        fields = tuple(step.new_processor().fields)
+        streams[name] = Stream(plan.cell, name, fields, writer=name, revision=revision, provenance=provenance)
+    return {name: streams[name] for name in plan.steps}
