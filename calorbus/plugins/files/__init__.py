@@ -1,0 +1,1 @@
+"""The `file` source: cycler and logger files, finished or still growing."""
