@@ -1,5 +1,7 @@
 """What the campaign file says about a cell."""
 
+from typing import Literal
+
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from calorbus.api.settings import FilePath, Settings
@@ -8,6 +10,8 @@ from calorbus.api.settings import FilePath, Settings
 class Thermal(Settings):
     """The cell's one-node thermal model. Whatever is left out is calibrated from the cycling data."""
 
+    method: Literal["auto", "measured", "fibre", "one_node"] = "auto"
+    """How heat is found. `auto` takes the first of the others that the cell has the sensors for."""
     heat_capacity_J_per_K: PositiveFloat | None = None
     """C."""
     resistance_K_per_W: PositiveFloat | None = None

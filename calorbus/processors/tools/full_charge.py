@@ -1,0 +1,61 @@
+"""Recognises the end of a full charge, which anchors the state of charge."""
+
+import numpy as np
+
+from calorbus.api import Rows
+
+_LEVEL_V = 0.005
+_HOLD_LEVELS, _HOLD_S, _TAPER_SHARE = 3, 60.0, 0.6
+_NEARLY_FULL, _WHOLE_CHARGE = 0.995, 0.9
+
+
+class FullCharge:
+    def __init__(self, capacity_Ah: float | None, initial_soc: float | None, full_voltage_V: float | None) -> None:
+        self.capacity_Ah, self.given_V = capacity_Ah or np.nan, full_voltage_V
+        self.at_Ah = np.nan if initial_soc is None else (1 - initial_soc) * self.capacity_Ah
+        """The net charge at which the cell is full."""
+        self.hold_V = self.cut_off_V = np.nan
+        self.reached: dict[int, tuple[int, float]] = {}
+        """For each voltage level of this step, the time and current when it was first reached."""
+        self.tail = Rows()
+
+    def see(self, rows: Rows) -> None:
+        """Rows of a charge step."""
+        top = max(self.reached, default=-(2**62))
+        levels = np.maximum.accumulate(np.r_[top, np.floor(rows["voltage_V"] / _LEVEL_V).astype(np.int64)])
+        rising = np.flatnonzero(np.diff(levels))[-_HOLD_LEVELS - 1 :]
+        self.reached |= {int(levels[i + 1]): (int(rows.time_ns[i]), float(rows["current_A"][i])) for i in rising}
+        self.reached = {level: first for level, first in self.reached.items() if level >= levels[-1] - _HOLD_LEVELS}
+        self.tail = Rows.concat([self.tail, rows[np.arange(max(len(rows) - 3, 0), len(rows))]])[-3:]
+
+    def end_step(self, half_start_Ah: float | None) -> str:
+        """Judge the step that has ended, if it belongs to a charge half. Returns any assumption that was made."""
+        tail, reached, self.tail, self.reached = self.tail, self.reached, Rows(), {}
+        if not len(tail) or half_start_Ah is None:
+            return ""
+        charge_Ah, end_V = float(tail["charge_Ah"][-1]), float(tail["voltage_V"].max())
+        held_since_ns, held_from_A = reached[min(reached)]
+        tapered = (
+            tail["current_A"].max() < _TAPER_SHARE * held_from_A
+            and tail.time_ns[-1] - held_since_ns >= _HOLD_S * 1e9
+            and end_V >= min(reached) * _LEVEL_V
+        )
+        counted_full = 1 + (charge_Ah - self.at_Ah) / self.capacity_Ah >= _NEARLY_FULL
+        whole = charge_Ah - half_start_Ah >= _WHOLE_CHARGE * self.capacity_Ah
+        assumption = ""
+        if self.given_V:
+            full = end_V >= self.given_V - _LEVEL_V
+        elif tapered:
+            full = not end_V < self.hold_V - 10 * _LEVEL_V  # a hold well below the usual one is a partial charge
+            self.hold_V = end_V if full else self.hold_V
+        elif np.isnan(self.hold_V) and whole and (counted_full or np.isnan(self.at_Ah)) and not end_V < self.cut_off_V:
+            if np.isnan(self.at_Ah):
+                assumption = (
+                    f"A charge of over 90 % of the capacity, ending at {end_V:.3f} V without a hold, is taken as full. "
+                    "If that is wrong, set full_voltage_V under [processors.state]."
+                )
+            full, self.cut_off_V = True, end_V - _LEVEL_V
+        else:
+            full = counted_full or (np.isnan(self.hold_V) and end_V >= self.cut_off_V)
+        self.at_Ah = charge_Ah if full else self.at_Ah
+        return assumption

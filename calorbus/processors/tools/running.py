@@ -1,0 +1,74 @@
+"""Running values that carry over from block to block."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from calorbus.api import Rows
+from calorbus.physics.smoothing import Integers
+from calorbus.physics.thermodynamics import Floats
+
+
+def runs(*columns: Any) -> list[tuple[int, int]]:
+    """Start and stop of each stretch in which no column changes."""
+    changes = np.flatnonzero(np.any([column[1:] != column[:-1] for column in columns], axis=0)) + 1
+    edges = [0, *changes.tolist(), len(columns[0])]
+    return list(pairwise(edges)) if len(columns[0]) else []
+
+
+class Previous:
+    """Each value's predecessor; the very first is its own."""
+
+    def __init__(self) -> None:
+        self.last: Any = None
+
+    def of(self, values: Any) -> Any:
+        if not len(values):
+            return values
+        before = np.concatenate([values[:1] if self.last is None else [self.last], values[:-1]])
+        self.last = values[-1].item()
+        return before
+
+
+class Total:
+    def __init__(self) -> None:
+        self.value = 0.0
+
+    def add(self, increments: Any) -> Floats:
+        totals = np.cumsum(np.concatenate([[self.value], increments]))
+        self.value = float(totals[-1])
+        return totals[1:]
+
+
+class Integral:
+    """The running trapezoid integral over time, in seconds."""
+
+    def __init__(self) -> None:
+        self.time, self.value, self.total = Previous(), Previous(), Total()
+
+    def add(self, time_ns: Integers, values: Floats) -> Floats:
+        return self.total.add((time_ns - self.time.of(time_ns)) * 1e-9 * (values + self.value.of(values)) / 2)
+
+
+class Binner:
+    """Turns rows into points: the mean of the rows in each stretch of time that has any."""
+
+    def __init__(self, width_s: float) -> None:
+        self.width_ns = max(1, round(width_s * 1e9))
+        self.open = Rows()
+
+    def add(self, rows: Rows, *, close: bool = False) -> Rows:
+        rows = Rows.concat([self.open, rows])
+        bins = rows.time_ns // self.width_ns
+        closed = len(rows) if close or not len(rows) else int(np.searchsorted(bins, bins[-1]))
+        self.open, rows, bins = rows[np.arange(closed, len(rows))], rows[:closed], bins[:closed]
+        is_first = np.diff(bins, prepend=bins[:1] - 1) > 0
+        point = np.cumsum(is_first) - 1
+        counts = np.bincount(point)
+
+        def means(column: Any) -> Any:  # about each bin's first value, so that a constant stays exactly itself
+            return np.bincount(point, column - column[is_first][point]) / counts
+
+        columns = {name: column[is_first] + means(column) for name, column in rows.columns.items()}
+        return Rows(rows.time_ns[is_first] + means(rows.time_ns).astype(np.int64), columns)
