@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ipaddress
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,13 @@ import zmq
 from calorbus.bus import wire
 
 LOOPBACK_ANY_PORT = "tcp://127.0.0.1:*"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 class HubAway(ConnectionError):

@@ -9,6 +9,8 @@ import typer
 from calorbus import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+calibrate = typer.Typer(no_args_is_help=True, help="Fit a sensor's or a cell's constants.", rich_markup_mode=None)
+app.add_typer(calibrate, name="calibrate")
 CampaignPath = Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="The campaign file.")]
 
 

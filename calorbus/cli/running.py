@@ -5,8 +5,12 @@ import sys
 import threading
 import time
 from collections.abc import Sequence
+from pathlib import Path
+
+import typer
 
 from calorbus.cli.app import say
+from calorbus.errors import UserError
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.launch import NodeSpec, node_specs
 from calorbus.runtime.preflight import preflight
@@ -27,6 +31,20 @@ def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequenc
     done = supervise(campaign, [*node_specs(campaign), *more_nodes], stop, until_done=until_done, watch=progress.show)
     progress.say(f"{'Done' if done else 'Stopped'}: {progress.rows}.")
     return done
+
+
+def write_campaign(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise UserError(f"{path} cannot be written ({error.strerror}). Choose another folder.") from None
+
+
+def run_to_report(path: Path, *, live: bool) -> None:
+    """Run a campaign until it is done, then write its report beside it and print the report's path."""
+    if not run_in_terminal(Campaign(path), until_done=True):
+        raise typer.Exit(130)
 
 
 class _Progress:

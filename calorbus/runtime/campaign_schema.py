@@ -1,11 +1,12 @@
 """The tables of a campaign file. A plugin's own keys are checked by its `Settings`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, PositiveInt
+from pydantic import AfterValidator, ConfigDict, Field, PositiveInt, model_validator
 
-from calorbus.api import Cell, FilePath, Settings
+from calorbus.api import Cell, FilePath, Secret, Settings
+from calorbus.bus.link import is_loopback
 from calorbus.bus.streams import check_cell_name, check_name
 
 
@@ -42,6 +43,16 @@ class LiveTable(Settings):
     """Whether `run` serves the live page."""
     port: int | None = Field(default=None, ge=1, le=65535)
     """By default 8750, or a free port if that is taken."""
+    host: str = "127.0.0.1"
+    """The interface to serve on. Any but loopback needs a password."""
+    password: Secret | None = None
+    """Asked for by the browser, with any user name."""
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        if not is_loopback(self.host) and not self.password:
+            raise ValueError('a page that other PCs can reach needs a password: add password = { env = "NAME" }')
+        return self
 
 
 class PluginTable(Settings):

@@ -1,0 +1,1 @@
+"""A simulated lab: cells on a rig, and instruments that watch them."""

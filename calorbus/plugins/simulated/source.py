@@ -1,0 +1,91 @@
+"""A simulated instrument as a source."""
+
+import time
+import zlib
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Literal, NamedTuple
+
+import numpy as np
+from pydantic import AwareDatetime, PositiveFloat, PositiveInt
+
+from calorbus import api
+from calorbus.api import Batch, Field, Rows, Stream
+from calorbus.physics.thermodynamics import Floats
+from calorbus.plugins.simulated.cells import RIGS
+from calorbus.plugins.simulated.experiment import STRETCH_S, Experiment
+
+
+class Channel(NamedTuple):
+    truth: str
+    noise: float
+    offset: float = 0.0
+
+
+class Instrument(NamedTuple):
+    interval_s: float
+    delay_s: float
+    channels: dict[str, Channel]
+
+
+INSTRUMENTS = {
+    "cycler": Instrument(1.0, 0.0, {"current_A": Channel("current_A", 5e-5), "voltage_V": Channel("voltage_V", 1e-4)}),
+    "fbg": Instrument(
+        0.5, 0.13, {"surface_degC": Channel("surface_degC", 0.01), "internal_degC": Channel("internal_degC", 0.01)}
+    ),
+    "thermocouple": Instrument(5.0, 1.7, {"ambient_degC": Channel("ambient_degC", 0.02, offset=-1.0)}),
+    "heat_flux": Instrument(2.0, 0.41, {"measured_heat_W": Channel("heat_W", 0.002)}),
+}
+_MOST_STRETCHES = 200
+
+
+class Simulated(api.Source):
+    """One instrument of a simulated lab. Sources with the same `rig`, `cycles` and `start` watch the same cell."""
+
+    name = "simulated"
+    replays = True
+
+    class Settings(api.Settings):
+        cell: str
+        """The cell that it measures."""
+        instrument: Literal["cycler", "fbg", "thermocouple", "heat_flux"]
+        """Each has its own rate and noise."""
+        rig: Literal["sodium-ion"] = "sodium-ion"
+        """The cell and its test programme."""
+        cycles: PositiveInt = 3
+        """The source ends after this many."""
+        speed: PositiveFloat = 1.0
+        """Simulated seconds for each real one."""
+        start: AwareDatetime = datetime(2026, 1, 1, tzinfo=UTC)
+        """The time of the first row."""
+        seed: int = 0
+        """Another seed gives other noise."""
+
+    def streams(self) -> list[Stream]:
+        fields = tuple(map(Field, INSTRUMENTS[self.settings.instrument].channels))
+        return [Stream(self.settings.cell, self.source_name, fields)]
+
+    def open(self) -> None:
+        self._experiment = Experiment(RIGS[self.settings.rig](), self.settings.cycles, self.position)
+        self._opened = time.monotonic(), self._experiment.time_s
+
+    def read(self) -> Iterable[Batch]:
+        experiment, (opened_s, resumed_s) = self._experiment, self._opened
+        due = int((resumed_s + (time.monotonic() - opened_s) * self.settings.speed - experiment.time_s) // STRETCH_S)
+        stretches = [
+            self._measure(experiment.advance()) for _ in range(min(due, _MOST_STRETCHES)) if not experiment.finished
+        ]
+        self.position, self.finished = experiment.saved(), experiment.finished
+        return [Batch(self.settings.cell, Rows.concat(stretches))] if stretches else []
+
+    def _measure(self, truth: dict[str, Floats]) -> Rows:
+        instrument = INSTRUMENTS[self.settings.instrument]
+        time_s = truth["time_s"][0] + np.arange(instrument.delay_s, STRETCH_S, instrument.interval_s)
+        identity = f"{self.settings.seed} {self.settings.cell} {self.settings.instrument}"
+        random = np.random.default_rng([zlib.crc32(identity.encode()), int(truth["time_s"][0])])
+        columns = {
+            name: np.interp(time_s, truth["time_s"], truth[channel.truth])
+            + random.normal(channel.offset, channel.noise, len(time_s))
+            for name, channel in instrument.channels.items()
+        }
+        return Rows(int(self.settings.start.timestamp()) * 10**9 + np.round(time_s * 1e9).astype(np.int64), columns)
