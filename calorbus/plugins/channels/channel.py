@@ -1,0 +1,125 @@
+"""An electrical channel: a value that is ready, or the voltage of a thermocouple or a heat-flux sensor."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import PositiveFloat, model_validator
+
+from calorbus.api import Settings
+from calorbus.physics.sensors import heat_flux_W_per_m2, thermocouple_degC
+from calorbus.plugins.channels.sensor import Floats, Sensor
+
+_OVERLOAD = 9.8e37  # SCPI instruments, and the logs that they write, give ±9.9E+37
+_MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0}
+
+
+class HeatFlux(Settings):
+    """A thermopile's certificate and mounting."""
+
+    sensitivity_uV_per_W_per_m2: PositiveFloat
+    """S0, at `reference_degC`."""
+    area_m2: PositiveFloat
+    """The surface whose heat this sensor stands for."""
+    sensitivity_slope_per_K: float = 0.0
+    """Sc, in µV/(W/m²) for each kelvin above `reference_degC`."""
+    reference_degC: float = 22.5
+    """The temperature at which S0 holds."""
+    temperature: float | str | None = None
+    """The sensor's temperature, for Sc: a number in °C, or a field that this source measures for the same cell."""
+    sign: Literal[1, -1] = 1
+    """-1 if the voltage falls when the cell releases heat."""
+    baseline_uV: float = 0.0
+    """The voltage while the cell rests; it is subtracted."""
+
+    @model_validator(mode="after")
+    def _has_temperature(self) -> Self:
+        if self.sensitivity_slope_per_K and self.temperature is None:
+            raise ValueError('sensitivity_slope_per_K needs a temperature: add temperature = 25, or = "surface_degC"')
+        return self
+
+
+class Channel(Sensor):
+    """One input of a logger."""
+
+    silence: ClassVar[str] = "is open, overloaded or out of range"
+
+    channel: int | str
+    """The instrument's number for it, or its column's name in a file."""
+    valid: tuple[float, float] | None = None
+    """The lowest and highest reading that is real, before `scale`. Others, such as an open-circuit code, are NaN."""
+    scale: float = 1.0
+    """The reading is multiplied by this."""
+    offset: float = 0.0
+    """This is added after `scale`."""
+    unit: Literal["V", "mV", "uV"] | None = None
+    """The unit of a thermocouple's or a heat-flux sensor's voltage, after `scale`."""
+    thermocouple: Literal["B", "E", "J", "K", "N", "R", "S", "T"] | None = None
+    """The thermocouple's type."""
+    cold_junction: float | str | None = None
+    """For a thermocouple's voltage: a number in °C, or a field that this source measures for the same cell."""
+    heat_flux: HeatFlux | None = None
+    """Makes the voltage a heat flow. Several sensors with the same cell and field are summed."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.thermocouple and self.heat_flux:
+            raise ValueError("a channel is a thermocouple or a heat_flux sensor, not both")
+        if self.cold_junction is not None and not self.thermocouple:
+            raise ValueError('cold_junction needs the thermocouple\'s type, such as thermocouple = "K"')
+        ending = "_W" if self.heat_flux else "_degC" if self.thermocouple else ""
+        if not self.field.endswith(ending):
+            raise ValueError(f"this sensor's field must end in {ending}, which '{self.field}' does not")
+        if self.valid and self.valid[0] >= self.valid[1]:
+            raise ValueError("valid must be [lowest, highest]")
+        if self.scale == 0:
+            raise ValueError("scale must not be 0")
+        self.check_voltage()
+        return self
+
+    def check_voltage(self) -> None:
+        """Refuse a voltage whose meaning is not settled. An instrument that knows more overrides this."""
+        if self.thermocouple and self.cold_junction is None:
+            raise ValueError("add cold_junction if the reading is a voltage, or remove thermocouple if it is in °C")
+        if self.is_voltage and not self.unit:
+            raise ValueError('give the voltage\'s unit: unit = "V", "mV" or "uV"')
+        if self.unit and not self.is_voltage:
+            raise ValueError("unit is for a thermocouple or a heat_flux sensor; convert other readings with scale")
+
+    @property
+    def is_voltage(self) -> bool:
+        return self.heat_flux is not None or self.cold_junction is not None
+
+    @property
+    def label(self) -> str:
+        return f"Channel {self.channel} ({self.field})"
+
+    @property
+    def raw_ending(self) -> str | None:
+        return "uV" if self.is_voltage else "raw" if (self.scale, self.offset) != (1, 0) else None
+
+    @property
+    def adds_up(self) -> bool:
+        return self.heat_flux is not None
+
+    @property
+    def needs(self) -> list[str]:
+        given = self.heat_flux.temperature if self.heat_flux else self.cold_junction
+        return [given] if isinstance(given, str) else []
+
+    def raw(self, reading: Floats) -> Floats:
+        low, high = self.valid or (-np.inf, np.inf)
+        reading = np.where((np.abs(reading) < _OVERLOAD) & (reading >= low) & (reading <= high), reading, np.nan)
+        return (reading * self.scale + self.offset) * _MICROVOLTS[self.unit or "V"] if self.is_voltage else reading
+
+    def value(self, raw: Floats, others: Mapping[str, Floats]) -> Floats:
+        def degC(given: float | str) -> Floats | float:
+            return others[given] if isinstance(given, str) else given
+
+        if flux := self.heat_flux:
+            rise_K = 0.0 if flux.temperature is None else degC(flux.temperature) - flux.reference_degC
+            calibration = flux.sensitivity_uV_per_W_per_m2, flux.sensitivity_slope_per_K
+            return flux.sign * flux.area_m2 * heat_flux_W_per_m2(raw - flux.baseline_uV, *calibration, rise_K)
+        if self.thermocouple and self.cold_junction is not None:
+            return thermocouple_degC(self.thermocouple, raw, degC(self.cold_junction))
+        return raw * self.scale + self.offset
