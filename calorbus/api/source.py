@@ -1,7 +1,8 @@
 """Sources bring measured rows in."""
 
+import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from pydantic import PositiveFloat
@@ -10,6 +11,8 @@ from calorbus.api.plugin import Plugin
 from calorbus.api.settings import Settings as BaseSettings
 from calorbus.bus.rows import Rows
 from calorbus.bus.streams import Field, Stream
+
+_LONGEST_SLEEP_S = 0.5
 
 
 class Batch(NamedTuple):
@@ -29,6 +32,8 @@ class Source(Plugin):
     fields: Sequence[Field] = ()
     replays: ClassVar[bool] = False
     """True if a fresh start gives the same rows again from the first, as a file does."""
+    harmless: ClassVar[bool] = False
+    """True if `open` and `read` leave the instrument, and what it has stored, as they were. See `probe`."""
 
     def __init__(self, settings: Any, source_name: str, *, until_done: bool = False) -> None:
         super().__init__(settings)
@@ -59,6 +64,18 @@ class Source(Plugin):
         """The rows that are new, in time order. Return within a second or so; with nothing, the host pauses."""
         raise NotImplementedError
 
+    def probe(self) -> Iterator[Iterable[Batch]]:
+        """Readings for `calorbus check`, which stores nothing. It stands in for `open` and `read`; `close` follows.
+
+        Yield lists like those of `read`, without changing the instrument or taking rows that a run would have got.
+        By default a source that `replays` or is `harmless` is opened and read, and any other is not contacted.
+        """
+        if not (self.replays or self.harmless):
+            raise NotImplementedError
+        self.open()
+        while not self.finished:
+            yield self.read()
+
     def close(self) -> None:
         """Disconnect. Also called when `open` failed half-way."""
 
@@ -72,20 +89,25 @@ class PolledSource(Source):
         interval_s: PositiveFloat = 1.0
         """Time between readings."""
 
-    _due_s = 0.0
+    harmless = True
+    _due_s = -math.inf
 
     def poll(self) -> Mapping[str, Any]:
-        """One reading, by field name."""
+        """One reading, by field name. A float field that is left out, or None, is stored as not known."""
         raise NotImplementedError
 
     def read(self) -> Iterable[Batch]:
         wait_s = self._due_s - time.monotonic()
-        time.sleep(min(max(wait_s, 0), 0.5))
-        if wait_s > 0.5:
+        if wait_s > _LONGEST_SLEEP_S:
+            time.sleep(_LONGEST_SLEEP_S / 2)  # half, so that the host's own pause cannot make the reading late
             return []
+        time.sleep(max(wait_s, 0))
         now_s, interval_s = time.monotonic(), self.settings.interval_s
         self._due_s = (self._due_s if now_s - self._due_s < interval_s else now_s) + interval_s
         asked_ns = time.time_ns()
         reading = self.poll()
+        if not isinstance(reading, Mapping):
+            raise TypeError(f"poll must return a dict of values by field name, not {reading!r:.100}")
         rows = Rows((asked_ns + time.time_ns()) // 2, reading)
+        self.finished = self.until_done  # such a run waits for files, and this sensor would never end
         return [Batch(cell, rows) for cell in self.cells()]
