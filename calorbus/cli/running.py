@@ -43,8 +43,21 @@ def write_campaign(path: Path, text: str) -> None:
 
 def run_to_report(path: Path, *, live: bool) -> None:
     """Run a campaign until it is done, then write its report beside it and print the report's path."""
-    if not run_in_terminal(Campaign(path), until_done=True):
+    campaign = Campaign(path)
+    if not run_in_terminal(campaign, until_done=True):
         raise typer.Exit(130)
+    print_report(campaign)
+
+
+def print_report(campaign: Campaign, out: Path | None = None) -> None:
+    """Write the report, by default beside the campaign file, and print its path."""
+    from calorbus.views.report import write_report
+
+    out = out or campaign.path.with_name("report.html")
+    if out.suffix.lower() not in (".html", ".htm") or out.is_dir():  # nor can a slip then overwrite data
+        raise UserError(f"{out} is not the name of an HTML file. Give one such as: --out report.html")
+    write_report(campaign, out, say)
+    print(out)
 
 
 class _Progress:

@@ -10,7 +10,9 @@ _QUANTITIES = {"A": "Current", "V": "Voltage", "°C": "Temperature", "W": "Power
 def panels_of(campaign: Campaign, stream: Stream) -> list[Panel]:
     if stream.name == EVENTS:
         return []
-    cls = campaign.registry.classes["processor" if stream.revision else "source"].get(stream.provenance.get("plugin"))
+    cls = campaign.registry.classes["processor" if stream.revision else "source"].get(
+        stream.provenance.get("plugin", "")
+    )
     if cls is not None and cls.panels is not None:
         names = {None, *(field.name for field in stream.fields)}
         return [p for p in cls.panels if names >= {*p.y, p.x, p.std, *p.curves_by}]

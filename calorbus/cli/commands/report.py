@@ -1,0 +1,20 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from calorbus.cli.app import CampaignPath, app
+
+
+@app.command()
+def report(
+    path: CampaignPath,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to write it. By default, report.html beside CAMPAIGN.")
+    ] = None,
+) -> None:
+    """Write the campaign's report as one HTML file, during a run or after."""
+    from calorbus.cli.running import print_report
+    from calorbus.runtime.campaign import Campaign
+
+    print_report(Campaign(path), out)

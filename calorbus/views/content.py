@@ -1,0 +1,92 @@
+"""Gathers a cell's parts, from its streams' panels and from the sections, into pages."""
+
+import importlib
+import logging
+import pkgutil
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+
+from calorbus.api import Cell, Stream
+from calorbus.runtime.backoff import describe
+from calorbus.views import sections
+from calorbus.views.curves import Detail, Pace, StreamPlots
+from calorbus.views.panels import panels_of
+from calorbus.views.parts import Figure, Paragraph, Part
+from calorbus.views.reading import CellView, Snapshot
+
+log = logging.getLogger(__name__)
+NOT_COMPUTED = "Not computed"
+_FIRST_PAGES = ("", "Summary", "Signals", "Heat", "Thermodynamics", "ETIS", "Ageing")
+_LAST_PAGES = ("Assumptions", NOT_COMPUTED, "Events", "Provenance")
+_PHYSICAL_ORDER = ("state", "heat", "heat_split", "entropy_profile", "enthalpy", "ocv_curve")
+
+Maker = Callable[[CellView], Iterable[Part]]
+
+
+def by_page(parts: Iterable[Part]) -> dict[str, list[Part]]:
+    """Pages in reading order; those with names of their own keep the order that they came in."""
+    pages: dict[str, list[Part]] = {name: [] for name in _FIRST_PAGES}
+    for part in parts:
+        pages.setdefault(part.page, []).append(part)
+    for name in _LAST_PAGES:
+        pages[name] = pages.pop(name, [])
+    return {name: parts for name, parts in pages.items() if parts}
+
+
+class CellContent:
+    """Remembers each maker's parts until the streams that it read have grown."""
+
+    def __init__(self, view: CellView) -> None:
+        self.view = view
+        self._made: dict[str, tuple[dict[str, int], list[Part]]] = {}
+
+    def move_to(self, snapshot: Snapshot, detail: Detail) -> None:
+        if self.view.move_to(snapshot) or detail != self.view.detail:
+            self._made.clear()
+        self.view.detail = detail
+
+    def parts(self) -> list[Part]:
+        streams = sorted(self.view.streams.values(), key=_reading_order)
+        parts = [part for s in streams for part in self._of(f"stream '{s.name}'", partial(_panel_figures, s))]
+        places = {(part.page, part.title): place for place, part in enumerate(parts) if isinstance(part, Figure)}
+        for name in _section_names():
+            for part in self._of(f"section '{name}'", partial(_section_parts, name)):
+                if isinstance(part, Figure) and (part.page, part.title) in places:
+                    parts[places.pop((part.page, part.title))] = part
+                else:
+                    parts.append(part)
+        return parts
+
+    def _of(self, name: str, make: Maker) -> list[Part]:
+        view, made = self.view, self._made.get(name)
+        if made is None or any(view.snapshot.end_row(topic) != rows for topic, rows in made[0].items()):
+            view.used = {}
+            try:
+                made = self._made[name] = (view.used, list(make(view)))
+            except Exception as error:  # one fault must not cost the reader the rest
+                log.info("The %s cannot be shown.", name, exc_info=error)
+                self._made.pop(name, None)
+                return [Paragraph(f"The {name} cannot be shown: {describe(error)}", page="Summary", level="error")]
+        return made[1]
+
+
+@cache
+def _section_names() -> list[str]:
+    names = [module.name for module in pkgutil.iter_modules(sections.__path__)]
+    return sorted(names, key=lambda name: name != "summary")
+
+
+def _section_parts(name: str, view: CellView) -> Iterable[Part]:
+    return importlib.import_module(f"{sections.__name__}.{name}").parts(view)
+
+
+def _reading_order(stream: Stream) -> tuple[bool, int]:
+    if not stream.revision:
+        return False, not any(field.name == "voltage_V" for field in stream.fields)
+    return True, _PHYSICAL_ORDER.index(stream.name) if stream.name in _PHYSICAL_ORDER else len(_PHYSICAL_ORDER)
+
+
+def _panel_figures(stream: Stream, view: CellView) -> list[Figure]:
+    processor = view.campaign.registry.classes["processor"].get(stream.name) if stream.revision else None
+    pace = Pace(view.campaign.cells.get(view.cell, Cell()).max_gap_s, processor is None or processor.per_sample)
+    return view.digest(stream, StreamPlots, stream, panels_of(view.campaign, stream), pace, view.detail).figures()

@@ -1,0 +1,47 @@
+"""A figure as the data that the page's script draws from."""
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from calorbus.bus.rows import Column
+from calorbus.views.parts import Curve, Figure
+from calorbus.views.thinning import Thinned
+
+MAX_POINTS = 40_000
+_FEWEST_POINTS = 16
+
+
+def figure_data(figure: Figure, max_points: int = MAX_POINTS) -> dict[str, Any]:
+    """With about `max_points` at most, over all its curves."""
+    points = max(max_points // max(len(figure.curves), 1), _FEWEST_POINTS)
+    keys = ("title", "x_label", "y_label", "shade_label", "log_x", "log_y")
+    curves = [_curve_data(curve, figure.x_label is None, points) for curve in figure.curves]
+    return {**{key: getattr(figure, key) for key in keys}, "curves": curves}
+
+
+def _curve_data(curve: Curve, against_time: bool, max_points: int) -> dict[str, Any]:
+    x, y = np.asarray(curve.x, dtype=float), np.asarray(curve.y, dtype=float)
+    std = None if curve.std is None else np.broadcast_to(np.asarray(curve.std, dtype=float), y.shape)
+    thinned = Thinned(max_points)
+    place = np.nan_to_num(x).astype(np.int64) if against_time else np.arange(len(x))
+    thinned.add(place, x, y, std, np.zeros(len(x), dtype=bool))
+    x, y, std = thinned.points()
+    return {
+        "name": str(curve.name),
+        "style": curve.style,
+        "shade": float(curve.shade) if curve.shade is not None and np.isfinite(curve.shade) else None,
+        "x": _packed(x / 1e6, "<f8") if against_time else _packed(x),
+        "y": _packed(y),
+        "std": _packed(std) if std is not None and np.isfinite(std).any() else None,
+    }
+
+
+def _packed(values: Column, dtype: str = "<f4") -> dict[str, Any]:
+    """An offset keeps the detail of values that vary little, such as a wavelength, in four bytes each."""
+    known = values[np.isfinite(values)]
+    offset = float(known[0]) if len(known) and np.ptp(known) < abs(known[0]) / 100 else 0.0
+    dtype = "<f8" if len(known) and np.abs(known).max() > 1e38 else dtype
+    data = base64.b64encode((values - offset).astype(dtype).tobytes()).decode()
+    return {"offset": offset, "bytes": np.dtype(dtype).itemsize, "data": data}

@@ -1,0 +1,24 @@
+"""Field names as a reader would say them."""
+
+from collections.abc import Sequence
+
+from calorbus.api import Field
+from calorbus.bus.streams import unit_of
+
+_SPOKEN = {"soc": "state of charge", "dudt": "dU/dT", "ocv": "OCV", "dqdv": "dQ/dV", "soh": "state of health"}
+_QUANTITIES = {"°C": "Temperature", "W": "Heat", "V": "Voltage", "A": "Current", "nm": "Wavelength", "Ah": "Charge"}
+
+
+def field_label(field: Field) -> str:
+    """'Enthalpy potential' for `enthalpy_potential_V`."""
+    words, unit = field.name.split("_"), unit_of(field.name)
+    unit_words = next(n for n in range(len(words)) if not unit or unit_of("_".join(["x", *words[-n - 1 :]])) == unit)
+    stem = words[: -unit_words - 1] if unit else words
+    text = " ".join(_SPOKEN.get(word, word) for word in stem)
+    return text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text
+
+
+def axis_label(fields: Sequence[Field]) -> str:
+    unit = fields[0].unit
+    name = field_label(fields[0]) if len(fields) == 1 and unit != "°C" else _QUANTITIES.get(unit, "")
+    return f"{name} ({unit})" if name and unit else name or unit

@@ -1,0 +1,101 @@
+"""What pages are made of. All text is shown as text, except that `backticks` set a name as code."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from calorbus.api.plugin import Level
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A NaN breaks the line. A long curve is thinned when it is drawn, and keeps its peaks and breaks."""
+
+    x: ArrayLike
+    y: ArrayLike
+    name: str = ""
+    """Curves with the same name share an entry in the legend."""
+    _: KW_ONLY
+    std: ArrayLike | None = None
+    """y's standard uncertainty. Two of them either side are drawn: a band on a line, bars on points."""
+    style: Literal["lines", "dashes", "points", "lines+points"] = "lines"
+    shade: float | None = None
+    """Its place on the figure's colour bar, such as its cycle. Names are then told apart by their dashes."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    title: str
+    curves: Sequence[Curve]
+    x_label: str | None
+    """None if x is UTC time in nanoseconds. Such figures share their time range."""
+    y_label: str
+    _: KW_ONLY
+    page: str = ""
+    note: str = ""
+    shade_label: str = "Cycle"
+    log_x: bool = False
+    log_y: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """Floats are shown to four figures, and NaN or None as a dash. Without a header, a row is a label and a value."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    _: KW_ONLY
+    page: str = ""
+    note: str = ""
+    levels: Sequence[Level] = ()
+    """One for each row, to make warnings and errors stand out."""
+    folded: bool = False
+    """Whether it shows only its title until that is clicked."""
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    _: KW_ONLY
+    page: str = ""
+    title: str = ""
+    level: Level = "info"
+
+
+@dataclass(frozen=True)
+class Facts:
+    """A few headline values, by their labels."""
+
+    values: Sequence[tuple[str, str]]
+    _: KW_ONLY
+    page: str = ""
+
+
+Part = Figure | Table | Paragraph | Facts
+
+
+def plus_minus(value: float, std: float, unit: str = "") -> str:
+    """'50.1 ± 1.2 J/K': the uncertainty to two figures, and the value to match."""
+    if not math.isfinite(value):
+        return "not known"
+    if not 0 < std < math.inf:
+        return f"{value:.4g} {unit}".strip()
+    decimals = 1 - math.floor(math.log10(float(f"{std:.1e}")))
+    value_text, std_text = (f"{round(number, decimals):z.{max(decimals, 0)}f}" for number in (value, std))
+    return f"{value_text} ± {std_text} {unit}".strip()
+
+
+def utc_text(time_ns: int) -> str:
+    return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=int(time_ns) // 1000):%Y-%m-%d %H:%M:%S}"
+
+
+def duration_text(seconds: float) -> str:
+    for unit, length_s in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length_s:
+            return f"{seconds / length_s:.1f} {unit}"
+    return f"{seconds:.0f} s"

@@ -1,0 +1,70 @@
+"""Thins a curve of any length to a bounded number of its own points. Peaks survive and gaps stay gaps."""
+
+import numpy as np
+
+from calorbus.api import Rows
+from calorbus.bus.rows import Column
+
+_WIDEST_SHIFT = 62
+
+
+class Thinned:
+    """Keeps the first, lowest, highest and last point of each bin. Bins double in width as the curve grows.
+
+    Points know which unbroken stretch they came from, and only those of one stretch are ever joined.
+    """
+
+    def __init__(self, max_points: int) -> None:
+        self._max_bins = max(max_points // 4, 2)
+        self._shift = self._stretch = 0
+        self._kept = Rows()
+
+    def __len__(self) -> int:
+        return len(self._kept)
+
+    def add(self, place: Column, x: Column, y: Column, std: Column | None, after_gap: Column) -> None:
+        """`place` is what bins divide: a time, or a count of rows."""
+        known = np.isfinite(x) & np.isfinite(y)
+        stretch = self._stretch + np.cumsum(after_gap | ~known)
+        self._stretch = int(stretch[-1]) if len(stretch) else self._stretch
+        points = Rows(place, x=x, y=y, stretch=stretch, **({} if std is None else {"std": std}))
+        points = Rows.concat([self._kept, points if known.all() else points[known]])
+        if self._shift or len(points) > 4 * self._max_bins:
+            points = self._extremes(points)
+        self._kept = points
+
+    def forget_before(self, place: int) -> None:
+        self._kept = self._kept[self._kept.time_ns >= place]
+
+    def _extremes(self, points: Rows) -> Rows:
+        if not len(points):
+            return points
+        while True:
+            bins = points.time_ns >> self._shift
+            starts = np.flatnonzero(np.r_[True, bins[1:] != bins[:-1]])
+            if len(starts) <= self._max_bins or self._shift == _WIDEST_SHIFT:
+                break
+            self._shift += 1
+        y, lengths = points["y"], np.diff(starts, append=len(points))
+        keep = [starts, starts + lengths - 1]
+        for extreme in (np.minimum, np.maximum):
+            at_extreme = np.flatnonzero(y == np.repeat(extreme.reduceat(y, starts), lengths))
+            keep.append(at_extreme[np.searchsorted(at_extreme, starts)])
+        return points[np.unique(np.concatenate(keep))]
+
+    @property
+    def is_thinned(self) -> bool:
+        return self._shift > 0
+
+    def points(self) -> tuple[Column, Column, Column | None]:
+        """x, y and std, with a NaN in y wherever the line must break."""
+        if not len(kept := self._kept):
+            return np.empty(0), np.empty(0), None
+        breaks = np.flatnonzero(np.diff(kept["stretch"])) + 1
+        return broken(kept["x"], kept["y"], kept.columns.get("std"), breaks)
+
+
+def broken(x: Column, y: Column, std: Column | None, before: Column) -> tuple[Column, Column, Column | None]:
+    """The curve with a break before each of these positions."""
+    y = np.insert(y.astype(float), before, np.nan)
+    return np.insert(x, before, x[before]), y, None if std is None else np.insert(std.astype(float), before, np.nan)
