@@ -8,6 +8,7 @@ from pydantic import AfterValidator, ConfigDict, Field, PositiveInt, model_valid
 from calorbus.api import Cell, FilePath, Secret, Settings
 from calorbus.bus.link import is_loopback
 from calorbus.bus.streams import check_cell_name, check_name
+from calorbus.runtime.alarms.settings import AlarmTable, NotifyTable
 
 
 def _not_reserved(name: str) -> str:
@@ -84,3 +85,5 @@ class CampaignFile(Settings):
     sources: dict[Name, PluginTable] = Field(default_factory=dict)
     processors: dict[str, ProcessorTable] = Field(default_factory=dict)
     sinks: dict[Name, PluginTable] = Field(default_factory=dict)
+    alarms: dict[Name, AlarmTable] = Field(default_factory=dict)
+    notify: NotifyTable = NotifyTable()

@@ -36,6 +36,7 @@ def node_specs(campaign: Campaign) -> list[NodeSpec]:
         *(NodeSpec(f"worker-{number}", "worker", f"{_NODES}.worker:run_worker", (number,)) for number in workers),
         *(NodeSpec(f"sink-{name}", "sink", f"{_NODES}.sink:run_sink", (name,)) for name in campaign.sinks),
         NodeSpec("archive", "archive", f"{_NODES}.archiver:run_archiver"),
+        NodeSpec("monitor", "monitor", f"{_NODES}.monitor:run_monitor"),
     ]
 
 

@@ -1,0 +1,1 @@
+"""Alarm rules: their settings, their evaluation, and the messages that they send."""

@@ -1,0 +1,162 @@
+"""Publishes the campaign's health, evaluates its alarm rules, and calls for help."""
+
+import logging
+import math
+import time
+from typing import Any
+
+from calorbus.api import Block, Rows, Stream
+from calorbus.api.plugin import Event
+from calorbus.bus.link import HubAway, Link
+from calorbus.bus.subscriber import Subscriber
+from calorbus.runtime import checkpoint
+from calorbus.runtime.alarms.board import Board
+from calorbus.runtime.alarms.notifier import Notifier
+from calorbus.runtime.alarms.targets import check_rules
+from calorbus.runtime.events import SYSTEM, EventLog
+from calorbus.runtime.health import HEALTH_STREAM, MONITOR, alarm_stream
+from calorbus.runtime.nodes.node import Node
+from calorbus.runtime.supervisor import Status
+from calorbus.runtime.vitals import Reading, Vitals
+
+log = logging.getLogger(__name__)
+STATE = "state"
+"""The checkpoint's key. `calorbus status` reads it too."""
+_LOOK_S = 1.0
+_HEALTH_S = 10.0
+_CHECKPOINT_S = 60.0
+_DECLARING_S = 60.0
+_LAST_ROWS_S = 10.0
+_LAST_MESSAGES_S = 5.0
+
+
+def run_monitor(node: Node) -> None:
+    check_rules(node.campaign)
+    with Link(node.campaign.hub, timeout_s=2) as link:
+        monitor = Monitor(node, Subscriber(link))
+        try:
+            while not node.stopping.is_set():
+                if not monitor.round():
+                    node.pause(_LOOK_S if monitor.has_met_hub else 0.1)
+            deadline_s = time.monotonic() + _LAST_ROWS_S
+            while monitor.round() and time.monotonic() < deadline_s:
+                pass
+        finally:
+            monitor.close()
+
+
+class Monitor:
+    def __init__(self, node: Node, subscriber: Subscriber) -> None:
+        self._node, self._subscriber, self._publisher = node, subscriber, node.publisher
+        try:
+            saved = self._publisher.checkpoint(STATE)
+            self._restore(checkpoint.load(saved) if saved else {})
+        except (checkpoint.CheckpointError, KeyError, TypeError) as error:
+            log.warning("The checkpoint is not used (%s). The rules start again from the first row.", error)
+            self._restore({})
+        self._alarm_streams = {cell: alarm_stream(cell) for cell in self._board.cells()}
+        for stream in (HEALTH_STREAM, *self._alarm_streams.values()):
+            self._publisher.declare(stream)
+        self._events = EventLog(self._publisher, MONITOR, self._alarm_streams)
+        self.has_met_hub = False
+        self._started_s = self._ticked_s = self._saved_s = time.monotonic()
+        self._looked_s = self._published_s = -math.inf
+        self._saved_outboxes = self._notifier.outboxes()
+        self._mistakes: list[str] = []
+        self._problems: list[str] = []
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        campaign = self._node.campaign
+        self._vitals = Vitals(campaign, saved.get("vitals", {}))
+        self._board = Board(campaign, saved.get("board", {}), time.time_ns())
+        self._notifier = Notifier(campaign.name, campaign.file.notify, saved.get("outboxes", {}))
+
+    def round(self) -> bool:
+        """Judge the rows that are new, and the present moment. True if more rows are waiting."""
+        now_s = time.monotonic()
+        self._vitals.running_s += now_s - self._ticked_s
+        self._ticked_s, status, backlog = now_s, None, False
+        try:
+            backlog = self._read_rows()
+            if backlog and now_s - self._looked_s < _LOOK_S:
+                self._commit([])
+                return True
+            status = self._subscriber.link.request("status")
+        except HubAway:
+            if not self.has_met_hub and now_s - self._started_s < _DECLARING_S:
+                return False
+        self._looked_s = now_s
+        self._look(status)
+        return backlog
+
+    def _read_rows(self) -> bool:
+        subscriber, vitals = self._subscriber, self._vitals
+        if subscriber.refresh():
+            vitals.set_catalogue(subscriber.streams.values())
+            self._mistakes = self._board.wire(vitals.streams, time.time_ns())
+        if not self.has_met_hub:  # with a new spool, only the hub knows which row numbers are taken
+            own = [HEALTH_STREAM, *self._alarm_streams.values(), *self._events.streams.values()]
+            self.has_met_hub = self._publisher.follow_hub([stream.topic for stream in own], _LOOK_S)
+        topics = vitals.measured.keys() | self._board.by_topic.keys()
+        waiting = {topic: subscriber.heads.get(topic, 0) - vitals.tally(topic).cursor for topic in topics}
+        # The shortest backlog first: a file that is being read must not hold up a live sensor.
+        behind = sorted((topic for topic in topics if waiting[topic] > 0), key=waiting.__getitem__)
+        blocks = subscriber.fetch({topic: vitals.tally(topic).cursor for topic in behind}) if behind else []
+        for block in blocks:
+            vitals.add(block)
+            self._board.take(block, time.time_ns(), vitals.running_s)
+        return bool(blocks) and any(vitals.tally(topic).cursor < subscriber.heads[topic] for topic in behind)
+
+    def _look(self, status: Status | None) -> None:
+        now_ns, running_s = time.time_ns(), self._vitals.running_s
+        reading = self._vitals.read(status, now_ns)
+        self._board.look(reading, self._subscriber.ended, now_ns, running_s)
+        if status is not None:
+            self._notifier.alive(running_s)
+        self._report(reading, now_ns)
+        blocks = []
+        if self._looked_s - self._published_s >= _HEALTH_S:
+            self._published_s = self._looked_s
+            row = Rows(now_ns, reading.summary(), alarms_active=len(self._board.active()))
+            blocks.append(self._block(HEALTH_STREAM, row))
+        self._commit(blocks)
+
+    def _report(self, reading: Reading, now_ns: int) -> None:
+        # A derived stream is declared a little after its inputs; until then a rule on it looks like a mistake.
+        mistakes = self._mistakes if self._looked_s - self._started_s >= _DECLARING_S else []
+        problems = list(dict.fromkeys([*mistakes, *self._notifier.problems()]))
+        for problem in (problem for problem in problems if problem not in self._problems):
+            self._board.events.append(Event(now_ns, "error", problem, SYSTEM))
+            if problem in mistakes:
+                self._board.messages.append(f"A rule watches nothing: {problem}")
+        if self._problems and not problems:
+            self._board.events.append(Event(now_ns, "info", "Working again.", SYSTEM))
+        self._problems = problems
+        alarms = [f"Alarm '{name}' on {cell}: {state.text}" for (cell, name, _), state in self._board.active().items()]
+        announce = "".join(alarms[:1]) + f" ({len(alarms) - 1} more; see calorbus status)" * (len(alarms) > 1)
+        state = "retrying" if problems else "running"
+        self._node.report(state, " ".join(problems), sink_lag_s=reading.sink_lag_s, announce=announce)  # type: ignore[arg-type]
+
+    def _block(self, stream: Stream, rows: Rows) -> Block:
+        return Block(stream.topic, self._publisher.next_row(stream.topic), stream.conform(rows))
+
+    def _commit(self, blocks: list[Block], *, save: bool = False) -> None:
+        """Every change is stored with the state that made it, so that a restart neither repeats nor forgets one."""
+        board = self._board
+        if board.messages:
+            self._notifier.post(board.messages)
+        outboxes = self._notifier.outboxes()
+        changes = [self._block(self._alarm_streams[cell], Rows.concat(rows)) for cell, rows in board.rows.items()]
+        changes += self._events.blocks(board.events)
+        save |= bool(changes or board.messages) or outboxes != self._saved_outboxes
+        board.rows, board.events, board.messages = {}, [], []
+        if save or self._ticked_s - self._saved_s >= _CHECKPOINT_S:
+            self._saved_s, self._saved_outboxes = self._ticked_s, outboxes
+            state = {"vitals": self._vitals.state(), "board": board.state(), "outboxes": outboxes}
+            self._publisher.commit([*blocks, *changes], {STATE: checkpoint.dump(state)})
+        elif blocks:
+            self._publisher.commit(blocks)
+
+    def close(self) -> None:
+        self._notifier.close(_LAST_MESSAGES_S)
+        self._commit([], save=True)
