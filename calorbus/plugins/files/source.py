@@ -1,66 +1,84 @@
 """The `file` source."""
 
-import csv
-import gzip
-from collections.abc import Iterable
-from datetime import UTC, datetime
+import contextlib
+import time
+from collections.abc import Iterable, Iterator
 
-import numpy as np
+from calorbus.api import Batch, Field, RetryLater, Source, Stream, UserError
+from calorbus.plugins.files.problems import NotReady
+from calorbus.plugins.files.series import Series
+from calorbus.plugins.files.settings import FileSettings
 
-from calorbus.api import Batch, Field, FilePath, Rows, Source, Stream, UserError
-from calorbus.api import Settings as BaseSettings
-
-_DIGATRON = {"Prog Time": "test_time_s", "Current": "current_A", "Voltage": "voltage_V"}
-_PIECE_ROWS = 20_000
+_LOOK_S = 0.25
+"""The least time between looks at a file that had nothing new."""
+_PATIENCE_S = 10.0
+"""A file that is caught in the middle of a write is no fault until it has been so for this long."""
 
 
 class FileSource(Source):
-    """A cycler's or logger's file."""
+    """A cycler's or logger's file, finished or still growing, or a folder of them. The format is known by content."""
 
     name = "file"
     replays = True
+    Settings = FileSettings
+    settings: FileSettings
 
-    class Settings(BaseSettings):
-        path: FilePath
-        """The file."""
-        cell: str | list[str]
-        """The cell that it measures, or several that share it."""
-        columns: dict[str, str] = {}  # noqa: RUF012
-        """The column that holds each field."""
+    _series: Series | None = None
+    _next_look_s = _busy_s = 0.0
+    _unready_since_s: float | None = None
 
-    _rows: Rows | None = None
+    @property
+    def _final(self) -> bool:
+        return self.until_done or not self.settings.follow
 
-    def _load(self) -> Rows:
-        path = self.settings.path
+    @property
+    def dated(self) -> bool:
+        """Whether the rows read so far have true dates."""
+        return self.settings.start is not None or any(entry["dated"] for entry in self.position or ())
+
+    @contextlib.contextmanager
+    def _files(self) -> Iterator[Series]:
+        if self._series is None:
+            self.position = self.position or []
+            self._series = Series(self.settings, self.position, final=self._final)
         try:
-            data = path.read_bytes()
-        except OSError as error:
-            raise UserError(f"{path} cannot be read: {error.strerror}.") from None
-        text = (gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data).decode("utf-8-sig")
-        lines = list(csv.reader(text.splitlines()))
-        at = next((i for i, line in enumerate(lines[:50]) if "Prog Time" in line), 0)
-        names, start_s = {name: name for name in lines[at]}, 0.0
-        if at:
-            probes = sorted((n for n in names if n.startswith("LogTemp")), key=lambda n: n != "LogTempMid")
-            names = {field: name for name, field in _DIGATRON.items()} | {"surface_degC": probes[0]}
-            start = next(line[1] for line in lines if line[:1] == ["Start Time"])
-            start_s = datetime.strptime(start, "%m/%d/%Y %I:%M:%S %p").replace(tzinfo=UTC).timestamp()
-        body = [line for line in lines[at + 1 + bool(at) :] if line]
-        places = {field: lines[at].index(name) for field, name in (names | self.settings.columns).items()}
-        columns = {field: np.array([float(line[i] or "nan") for line in body]) for field, i in places.items()}
-        time_s = columns.pop("unix_time_s") if "unix_time_s" in columns else columns["test_time_s"] + start_s
-        return Rows(np.round(time_s * 1e6).astype(np.int64) * 1000, columns)
+            yield self._series
+        except NotReady as fault:
+            raise (UserError if self._final else RetryLater)(str(fault)) from None
+        except FileNotFoundError as fault:
+            if self.position and not self._final:
+                raise RetryLater(f"{fault.filename} has gone. It is read on when it is back.") from None
+            raise UserError(f"{fault.filename}: there is no such file. Check the path.") from None
+        except OSError as fault:
+            path = fault.filename or self.settings.path
+            raise RetryLater(f"{path} cannot be read ({fault.strerror}). Another program may have locked it.") from None
 
     def streams(self) -> list[Stream]:
-        self._rows = self._load()
-        self.fields = [Field(name) for name in self._rows.columns]
+        with self._files() as series:
+            self.fields = [Field(name) for name in series.fields()]
         return super().streams()
 
     def read(self) -> Iterable[Batch]:
-        assert self._rows is not None
-        first = self.position or 0
-        rows = self._rows[first : first + _PIECE_ROWS]
-        self.position = first + len(rows)
-        self.progress = self.position / max(len(self._rows), 1)
-        self.finished = self.until_done and self.position >= len(self._rows)
-        return [Batch(cell, rows) for cell in self.cells()]
+        if (began_s := time.monotonic()) < self._next_look_s:
+            return []
+        with self._files() as series:
+            try:
+                rows, at_end, self.progress = series.read()
+            except NotReady:
+                self._unready_since_s = self._unready_since_s or began_s
+                if self._final or began_s - self._unready_since_s > _PATIENCE_S:
+                    raise
+                self._next_look_s = began_s + _LOOK_S
+                return []
+        self._unready_since_s = None
+        self.finished = at_end and self._final
+        # A format that has to be read whole for each look must not take up the machine.
+        self._busy_s += time.monotonic() - began_s
+        if at_end:
+            self._next_look_s, self._busy_s = time.monotonic() + min(max(_LOOK_S, 4 * self._busy_s), 10), 0.0
+        # What is said of rows bears their time, so that reading them again gives the same events.
+        time_ns = int(rows.time_ns[0]) if len(rows) else series.latest_ns if self._final else None
+        for level, message in series.notes:
+            self.event(level, message, time_ns=time_ns)
+        series.notes.clear()
+        return [Batch(cell, rows) for cell in self.cells()] if len(rows) else []

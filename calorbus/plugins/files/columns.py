@@ -1,0 +1,227 @@
+"""Decides which column holds which field, and in which unit, from the names and the first row alone."""
+
+import re
+from dataclasses import dataclass, field
+
+from calorbus.api import Field
+from calorbus.plugins.files import formats
+from calorbus.plugins.files.header import Header, mend_column, mend_unit
+from calorbus.plugins.files.problems import NotData, Note
+from calorbus.plugins.files.settings import NOT_FIELDS
+from calorbus.tables.units import Unit, find_unit, split_name, squeeze
+
+MEASURED = (
+    *("current_A", "voltage_V", "ambient_degC", "internal_degC", "surface_degC"),
+    *("measured_heat_W", "positive_heat_W", "negative_heat_W"),
+)
+_PLAIN_NUMBER = Unit("")
+_STATISTIC = re.compile(r"(.+?)(ave|last|min|max)")
+
+
+@dataclass(frozen=True)
+class Take:
+    """A field is the mean of these columns, each converted from its unit, times `scale`."""
+
+    units: dict[int, Unit]
+    to: Unit
+    scale: float = 1.0
+    vouched: bool = False
+    """The user gave the unit, so it is not checked against the values."""
+    minus: int | None = None
+    """The one of the columns that is subtracted from the mean of the others."""
+
+
+@dataclass
+class Choice:
+    fields: dict[str, Take] = field(default_factory=dict)
+    charge_step: Take | None = None
+    """The charge since the row before, from which the current follows where there is none."""
+    states: list[int] = field(default_factory=list)
+    at_rest: bool = False
+    """The file is of an open circuit, and has no current for that reason."""
+    notes: list[Note] = field(default_factory=list)
+
+
+def choose_columns(header: Header) -> Choice:
+    choice = Choice()
+    for name in dict.fromkeys([*MEASURED, *header.mapped]):
+        if name not in (*NOT_FIELDS, "test_time_s") and (places := header.mapped.get(name) or _find(header, name)):
+            choice.fields[name] = _take(header, name, places)
+            header.taken.update(places)
+    if header.format is formats.BIOLOGIC:
+        _complete_biologic(header, choice)
+    _choose_surface(header, choice)
+    _pass_through(header, choice)
+    _check_complete(header, choice)
+    if "current_A" in choice.fields:
+        found = [] if header.format.signed else [at for group in header.candidates("state") for at in group]
+        choice.states = header.mapped.get("state") or [
+            at for at in dict.fromkeys(found) if header.first_number(at) is None
+        ]
+    return choice
+
+
+def _unit_of(name: str) -> Unit | None:
+    """Kelvin at the end of a field's name is a difference, and a quotient has no unit that is converted."""
+    unit = find_unit(split_name(name).unit) if Field(name).unit and "_per_" not in name else None
+    return None if unit and unit.offset else unit
+
+
+def _find(header: Header, name: str) -> list[int]:
+    wanted = _unit_of(name)
+    for group in header.candidates(name):
+        places = [at for at in group if wanted is None or header.quantity(at) in ("", wanted.quantity)]
+        if name in header.format.averaged and places:
+            return places
+        if header.format in (formats.DIGATRON, formats.BIOLOGIC) and places:
+            return places[:1]
+        if name == "surface_degC" and squeeze(name) != squeeze(header.names[group[0]]):
+            places = [at for at in places if _is_connected(header, at)]
+        if len(places) > 1 and name in ("current_A", "voltage_V"):
+            raise header.error(
+                f"{name} could be any of {header.labels(places)}. Choose one, by name or number: {mend_column(name)}."
+            )
+        if len(places) > 1:
+            return []
+        if places:
+            return places
+    if name in ("current_A", "voltage_V") and header.setting(name).column is None:
+        # Whatever the language, a lone column of amperes beside a lone column of volts is the cell's.
+        lone = {kind: [at for at in range(len(header.names)) if header.quantity(at) == kind] for kind in _ELECTRIC}
+        assert wanted is not None
+        if all(len(places) == 1 for places in lone.values()) and header.format is formats.PLAIN:
+            return [at for at in lone[wanted.quantity] if at not in header.taken and not _is_own_name(header, at)]
+    return []
+
+
+_ELECTRIC = ("current", "voltage")
+
+
+def _is_connected(header: Header, place: int) -> bool:
+    return not (header.first_number(place) or 0) < -200
+
+
+def _take(header: Header, name: str, places: list[int]) -> Take:
+    setting, to = header.setting(name), _unit_of(name)
+    minus = None if setting.minus is None else header.place(name, setting.minus)
+    if minus in places:
+        raise header.error(f"{name} is {header.label(minus)} minus itself. Name another column.")
+    places = places if minus is None else [*places, minus]
+    if to is None:
+        if setting.unit:
+            raise header.error(f"{name} does not end in a unit that '{setting.unit}' converts to. Give it a scale.")
+        return Take(dict.fromkeys(places, _PLAIN_NUMBER), _PLAIN_NUMBER, setting.scale, minus=minus)
+    units = {at: _column_unit(header, name, at, to) for at in places}
+    return Take(units, to, setting.scale, setting.unit is not None or setting.scale not in (1, -1), minus)
+
+
+def _column_unit(header: Header, name: str, place: int, to: Unit) -> Unit:
+    setting, own = header.setting(name), split_name(name).unit
+    written = setting.unit or header.stated[place]
+    unit = find_unit(written)
+    if unit and unit.quantity == to.quantity:
+        return unit
+    if not setting.unit and setting.scale not in (1, -1):
+        return to  # the scale is the calibration
+    if unit is None and not setting.unit and (usual := find_unit(header.format.units.get(name, ""))):
+        return usual
+    damaged = to.quantity == "temperature" and not squeeze(written)
+    if not written or damaged or (setting.places and unit is None and not squeeze(written).isalpha()):
+        first = header.first_number(place) or 0
+        if to.quantity == "temperature" and 230 < first < 400 and not setting.places:
+            return Unit("temperature", offset=-273.15)
+        if setting.places or to.quantity == "voltage" or (to.quantity == "temperature" and not first > 60.5):
+            return to
+    problem = f"is in '{written}', which is no unit of {to.quantity} that is known" if written else "states no unit"
+    example = {"current": "A or mA", "temperature": "degC, degF or K", "voltage": "V or mV"}.get(to.quantity, own)
+    raise header.error(
+        f"{header.label(place)} {problem}, so its unit is ambiguous. "
+        f"Say whether it is {example}, for example: {mend_unit(name, own)}."
+    )
+
+
+def _complete_biologic(header: Header, choice: Choice) -> None:
+    if "current_A" not in choice.fields and header.setting("current_A").column is None:
+        steps = [at for at, name in enumerate(header.names) if name.startswith("dq/")]  # dQ is something else
+        if steps:
+            choice.charge_step = _take(header, "charge_step_Ah", steps[:1])
+        else:
+            choice.at_rest = not any(key.startswith(("control", "dq", "qqo")) for key in header.keys)
+    voltage = choice.fields.get("voltage_V")
+    if (
+        voltage
+        and header.keys[min(voltage.units)] == "ewe"
+        and "voltage_V" not in header.mapped
+        and "ece" in header.keys
+    ):
+        counter = header.names[header.keys.index("ece")]
+        mend = f'columns.voltage_V = {{ minus = "{counter}" }} (option --minus "voltage_V={counter}")'
+        choice.notes.append(Note("warning", f"Ewe is against the reference electrode. For the whole cell: {mend}."))
+
+
+def _is_temperature(header: Header, place: int) -> bool:
+    """A lone C, F or K may as well be coulombs, farads or a label."""
+    key, name, unit = header.keys[place], header.names[place], header.stated[place]
+    if header.first_number(place) is None:
+        return False
+    if formats.TEMPERATURE.fullmatch(key) or name == "T":
+        return header.quantity(place) == "temperature" or not squeeze(unit)
+    bare = len(unit) == 1 and name.endswith(unit)
+    return header.quantity(place) == "temperature" and not bare and not re.search("capac|charge|rate|^d?q", key)
+
+
+def _choose_surface(header: Header, choice: Choice) -> None:
+    """A lone temperature that is not of the surroundings or the electronics is the cell's surface."""
+    free = [at for at in range(len(header.names)) if at not in header.taken]
+    unused = [at for at in free if _is_temperature(header, at) and _is_connected(header, at)]
+    if header.format is formats.PICOLOG:  # each channel comes as several statistics, of which one will do
+        best = {}
+        for at in sorted(unused, key=lambda at: (not header.keys[at].endswith("ave"), at), reverse=True):
+            best[_STATISTIC.sub(r"\1", header.keys[at])] = at
+        unused = sorted(best.values())
+    of_cell = [at for at in unused if not formats.NOT_THE_CELL.fullmatch(header.keys[at])]
+    named = [at for at in of_cell if not _is_own_name(header, at) or formats.TEMPERATURE.fullmatch(header.keys[at])]
+    has_cell = {"surface_degC", "internal_degC"} & choice.fields.keys()
+    if len(of_cell) == 1 and named and not has_cell and header.setting("surface_degC").column is None:
+        choice.fields["surface_degC"] = _take(header, "surface_degC", of_cell)
+        header.taken.update(of_cell)
+    if left := [at for at in unused if at not in header.taken]:
+        wanted = "ambient_degC" if "surface_degC" in choice.fields else "surface_degC"
+        mend = mend_column(wanted, header.names[left[0]] or str(left[0] + 1))
+        choice.notes.append(Note("info", f"Temperatures that are not used: {header.labels(left)}. To use one: {mend}."))
+
+
+def _is_own_name(header: Header, place: int) -> bool:
+    """Whether the column is named as a field would be, with its unit at the end."""
+    try:
+        return bool(Field(header.names[place]).unit)
+    except ValueError:
+        return False
+
+
+def _pass_through(header: Header, choice: Choice) -> None:
+    for at, name in enumerate(header.names):
+        free = at not in header.taken and name not in choice.fields and header.setting(name).column is None
+        if free and name not in (*MEASURED, "test_time_s") and _is_own_name(header, at):  # noqa: SIM102
+            if header.first_number(at) is not None:
+                choice.fields[name] = Take({at: _PLAIN_NUMBER}, _PLAIN_NUMBER)
+
+
+def _check_complete(header: Header, choice: Choice) -> None:
+    for name in header.mapped.keys() - {*choice.fields, *NOT_FIELDS, "test_time_s"}:
+        if header.setting(name).column is None:
+            raise header.error(f"no column was found for {name}. Name it: {mend_column(name)}. {header.listing()}")
+    if not choice.fields and not header.mapped:
+        raise NotData(
+            f"{header.path}: no column is known as a measurement. "
+            f"Say which is which, such as {mend_column('voltage_V')}. {header.listing()}"
+        )
+    current, unsaid = choice.fields.get("current_A"), "voltage_V" not in header.mapped
+    if current and "voltage_V" not in choice.fields and unsaid and not header.mapped.get("current_A"):
+        problem = f"there is a current but no column is known as the voltage. Name it: {mend_column('voltage_V')}"
+        if not _is_own_name(header, min(current.units)):
+            raise header.error(f"{problem}; or set columns.voltage_V = false if there is none. {header.listing()}")
+        choice.notes.append(Note("warning", f"{problem[0].upper()}{problem[1:]}."))
+    has_current = current or choice.at_rest or choice.charge_step
+    if "voltage_V" in choice.fields and not has_current and "current_A" not in header.mapped:
+        choice.notes.append(Note("info", f"No column is known as the current. If one is: {mend_column('current_A')}."))

@@ -1,0 +1,63 @@
+"""Tells the kinds of file apart by their content."""
+
+import zipfile
+from pathlib import Path
+
+from calorbus.api import UserError
+from calorbus.plugins.files.containers import mpr, records
+from calorbus.plugins.files.containers.table import Table
+from calorbus.plugins.files.containers.text import TextTable
+from calorbus.plugins.files.containers.workbook import workbook_text
+from calorbus.plugins.files.problems import NotData, NotReady
+from calorbus.plugins.files.settings import FileSettings
+from calorbus.tables.content import Content, GzipContent, open_content
+from calorbus.tables.text import is_text
+
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_READ_WHOLE = (b"PAR1", b"NEWARE", b"TDSm", _ZIP, _OLD_OFFICE)
+
+
+def open_table(path: Path, settings: FileSettings, *, final: bool) -> tuple[Table, bool]:
+    """The file's table, and whether that sees the file grow. If not, it is opened again when the file changes."""
+    content = open_content(path)
+    head = content.read(0, 4096)
+    binary = head.startswith((mpr.SIGNATURE, *_READ_WHOLE))
+    if binary and isinstance(content, GzipContent):
+        raise NotData(f"{path} is a binary file inside gzip. Unpack it, and read that.")
+    if head.startswith(mpr.SIGNATURE):
+        return mpr.MprTable(path, final=final, needs_start=settings.start is None), True
+    if binary and not (head.startswith(b"NEWARE") and is_text(head)):
+        try:
+            return _open_whole(path, head, settings), False
+        except (UserError, NotReady, PermissionError, FileNotFoundError):
+            raise
+        except Exception as error:  # each library has its own ways to say that a file is broken
+            raise NotReady(f"{path} is unfinished or damaged ({error}). Copy or export it again.") from None
+    if not is_text(head):
+        raise NotData(f"{path} is {_native_kind(path, head)}")
+    return TextTable(path, content, settings, final=final), True
+
+
+def _open_whole(path: Path, head: bytes, settings: FileSettings) -> Table:
+    if head.startswith(b"PAR1"):
+        return records.ParquetTable(path)
+    if head.startswith(b"NEWARE"):
+        return records.NewareTable(path, ".nda")
+    if head.startswith(b"TDSm"):
+        return records.TdmsTable(path, settings.sheet)
+    if head.startswith(_ZIP):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+        if "data.ndc" in members:
+            return records.NewareTable(path, ".ndax")
+        if not any(member.startswith(("xl/", "content.xml")) for member in members):
+            raise NotData(f"{path} is a ZIP archive. Unpack it, and read the files in it.")
+    return TextTable(path, Content(workbook_text(path, settings)), settings, final=True)
+
+
+def _native_kind(path: Path, head: bytes) -> str:
+    if b"Standard Jet DB" in head[:32] or b"Standard ACE DB" in head[:32]:
+        return "an Access database, such as Arbin's .res. In the cycler's software, export it as CSV or XLSX."
+    if path.suffix[1:].isdigit():
+        return "a binary file, perhaps Maccor's own. In Maccor's software, export it as text, and read that."
+    return "a binary file of a kind that is not known. In the instrument's software, export it as text or CSV."

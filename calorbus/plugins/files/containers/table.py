@@ -1,0 +1,83 @@
+"""What every kind of file looks like to the reader: named columns, read piece by piece."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calorbus.plugins.files.formats import PLAIN, Format
+from calorbus.plugins.files.problems import Notes, Replaced
+from calorbus.tables.units import Unit
+
+PIECE_ROWS = 100_000
+GLANCE_ROWS = 200
+
+
+class Request(NamedTuple):
+    numbers: Mapping[int, Unit | None]
+    """The places of the columns that are wanted as numbers, with their units."""
+    texts: Sequence[int]
+    needed: int
+    """A row is of no use without this many columns."""
+    final: bool = False
+    """Nothing more will be written."""
+    glance: bool = False
+    """Only a few rows are wanted."""
+
+
+class Piece(NamedTuple):
+    columns: dict[int, Any]
+    """By place: numbers and dates as numpy arrays, text as pyarrow strings."""
+    lines: NDArray[np.int64]
+    """Where each row is, counted from 1."""
+    at_end: bool
+    progress: float
+
+
+class Table:
+    format: Format = PLAIN
+    names: list[str]
+    units: list[str]
+    """Units that are stated apart from the names."""
+    first_row: list[str]
+    preamble = ""
+    """The text above the names."""
+    line_word = "row"
+
+    def read(self, place: dict[str, Any], request: Request, notes: Notes) -> Piece:
+        """The rows after `place`, which is plain data that starts empty and is moved on here."""
+        raise NotImplementedError
+
+
+class RecordTable(Table):
+    """A table whose rows can be had by number."""
+
+    length: int
+
+    def rows(self, first: int, count: int, places: Sequence[int]) -> dict[int, Any]:
+        """At least one row and at most `count`, of the columns at these places."""
+        raise NotImplementedError
+
+    def refresh(self, request: Request, notes: Notes) -> None:
+        """Bring `length` up to date."""
+
+    def describe(self, names: Sequence[str]) -> None:
+        self.names, self.units = list(names), [""] * len(names)
+        self.first_row = [str(column[0]) for column in self.rows(0, 1, range(len(names))).values()]
+
+    def read(self, place: dict[str, Any], request: Request, notes: Notes) -> Piece:
+        self.refresh(request, notes)
+        first = place.get("row", 0)
+        if first > self.length or (first and self._check(first - 1) != place["check"]):
+            raise Replaced
+        count = min(self.length - first, GLANCE_ROWS if request.glance else PIECE_ROWS)
+        columns = self.rows(first, count, [*request.numbers, *request.texts]) if count else {}
+        if end := first + (len(next(iter(columns.values()))) if count else 0):
+            place.update(row=end, check=self._check(end - 1))
+        return Piece(columns, np.arange(first, end) + 1, end == self.length, end / max(self.length, 1))
+
+    def _check(self, row: int) -> int:
+        cells = (column[0] for column in self.rows(row, 1, range(len(self.names))).values())
+        return zlib.crc32(repr([str(cell) for cell in cells]).encode())

@@ -1,0 +1,261 @@
+"""Reads one file, piece by piece, into rows in calorbus's names and units."""
+
+import copy
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calorbus.api import Rows
+from calorbus.plugins.files import formats
+from calorbus.plugins.files.columns import MEASURED, Take, choose_columns
+from calorbus.plugins.files.containers import open_table
+from calorbus.plugins.files.containers.table import Piece, Request
+from calorbus.plugins.files.dates import NO_TIME, SECOND, Moments, Times
+from calorbus.plugins.files.header import Header, mend_unit
+from calorbus.plugins.files.problems import Notes, NotReady, Replaced
+from calorbus.plugins.files.settings import FileSettings
+from calorbus.plugins.files.timeline import Timeline
+from calorbus.plugins.files.timing import Timing
+from calorbus.tables.numbers import parse_numbers
+from calorbus.tables.units import Unit, squeeze
+
+Values = NDArray[np.float64]
+State = dict[str, Any]
+"""Plain data: all that is needed to go on in a file."""
+
+HEAD_ROWS = 32
+_OVERLOAD = 9e37
+_MAX_CELL_V = 20.0
+_POSSIBLE_DEGC = (-200.0, 1400.0)
+
+
+class Step(NamedTuple):
+    rows: Rows
+    at_end: bool
+    progress: float
+
+
+class Glance(NamedTuple):
+    first_ns: int
+    dated: bool
+    fields: list[str]
+    head: list[int]
+    """Fingerprints of the first rows' values: the same for any export of one test."""
+
+
+class Reader:
+    def __init__(self, path: Path, settings: FileSettings, *, final: bool, earlier: State | None = None) -> None:
+        """A file without names is taken to go on from the file that was read to the state `earlier`."""
+        self.path, self._settings = path, settings
+        self._table, self.sees_growth = open_table(path, settings, final=final)
+        table = self._table
+        if earlier and not any(table.names) and len(table.names) <= len(earlier["names"]) <= len(table.names) + 1:
+            table.names, table.units = earlier["names"], earlier["units"]
+            table.format = formats.by_names(table.names)
+        self._header = Header(path, table, settings)
+        self._timing = Timing(self._header, table, settings)
+        self._choice = choice = choose_columns(self._header)
+        self.dated = self._timing.dated
+        derived = ["current_A"] * (choice.at_rest or choice.charge_step is not None)
+        self.fields = ["test_time_s"] * bool(self._timing.elapsed) + derived + list(choice.fields)
+        takes, clocks = (
+            choice.fields | ({"current_A": choice.charge_step} if choice.charge_step else {}),
+            self._timing.clocks,
+        )
+        numbers: dict[int, Unit | None] = {at: unit for take in takes.values() for at, unit in take.units.items()}
+        numbers |= {at: self._header.unit(at) for clock in clocks if clock.kind == "number" for at in clock.places}
+        texts = [at for clock in clocks if clock.kind != "number" for at in clock.places] + choice.states
+        vital = [at for name, take in takes.items() if name in ("current_A", "voltage_V") for at in take.units]
+        self._request = Request(numbers, texts, max(*clocks[0].places, *vital, *choice.states, 0) + 1)
+
+    def begin(self, start: datetime | None, timeline: State | None = None) -> State:
+        """The state before the first row. With `timeline`, time goes on from an earlier file."""
+        state: State = {"names": self._table.names, "units": self._table.units, "place": {}, "faults": {}, "time": {}}
+        state["timeline"] = copy.deepcopy(timeline) or vars(Timeline())
+        notes = Notes({})
+        self._timing.begin(state["time"], start, notes)
+        state["untold"] = [["info", self._description()], *map(list, self._choice.notes + notes.take())]
+        return state
+
+    def glance(self, start: datetime | None, *, final: bool) -> Glance:
+        """Try the first rows, and refuse a file that contradicts itself."""
+        state = self.begin(start)
+        notes = Notes(state["faults"])
+        request = self._request._replace(final=final, glance=True)
+        piece = self._table.read(state["place"], request, notes)
+        while not len(rows := self._convert(state, piece, notes)) and not piece.at_end:
+            piece = self._table.read(state["place"], request, notes)
+        if not len(rows):
+            reason = next((f" {note.message}" for note in notes.take()), "")
+            raise NotReady(f"{self.path} holds no rows that can be read.{reason}")
+        self._check_ranges(rows)
+        if len(piece.lines) > 2 and sum(state["faults"].get(kind, 0) for kind in _BACK) > 0.8 * (len(piece.lines) - 1):
+            raise self._header.error("time runs backwards from row to row. Sort the rows with the oldest first.")
+        return Glance(int(rows.time_ns[0]), self.dated, self.fields, fingerprints(rows[:HEAD_ROWS]))
+
+    def holds(self, state: State) -> bool:
+        """Whether this file has the rows that were last read to reach `state`, in the same place."""
+        try:
+            self._table.read(dict(state["place"]), self._request._replace(glance=True), Notes({}))
+        except Replaced:
+            return False
+        return True
+
+    def read(self, state: State, notes: Notes, *, final: bool) -> Step:
+        for level, message in state.get("untold", ()):
+            notes.tell(level, message)
+        piece = self._table.read(state["place"], self._request._replace(final=final), notes)
+        state["untold"] = []
+        return Step(self._convert(state, piece, notes), piece.at_end, piece.progress)
+
+    def _convert(self, state: State, piece: Piece, notes: Notes) -> Rows:
+        if not len(piece.lines):
+            return Rows()
+        lines, timeline = piece.lines, Timeline(**state["timeline"])
+
+        def report(kind: str, row: int, problem: str) -> None:
+            message = f"{self._table.line_word.capitalize()} {lines[row]}: {problem}"
+            if kind in ("pause", "summer time"):  # each is a gap, or may be one
+                notes.tell("warning", message)
+            else:
+                notes.fault(kind, message)
+
+        values = {name: _values(take, piece.columns) for name, take in self._choice.fields.items()}
+        self._derive(state, values, piece.columns)
+        elapsed_ns, wall = self._timing.parse(state["time"], piece.columns, notes)
+        written_ns = elapsed_ns if elapsed_ns is not None else wall.time_ns if wall else np.zeros(0, np.int64)
+        timed = written_ns != NO_TIME
+        if wall is not None and elapsed_ns is not None:
+            timed &= self._timing.has_wall(timeline, wall.time_ns, timed)
+        for row in np.flatnonzero(~timed).tolist():
+            report("no time", row, "there is no time that can be read, so the row was left out.")
+        kept = np.flatnonzero(timed)
+        if len(kept):
+            lines = piece.lines[kept]
+            prints = _mix([written_ns, *([wall.time_ns] if wall else []), *values.values()])
+            kept = kept[timeline.new_rows(written_ns[kept], prints[kept], report)]
+        if not len(kept):
+            state["timeline"] = vars(timeline)
+            return Rows()
+        if len(kept) < len(piece.lines):
+            values = {name: column[kept] for name, column in values.items()}
+            elapsed_ns = None if elapsed_ns is None else elapsed_ns[kept]
+            wall = wall and Moments(wall.time_ns[kept], wall.zoned[kept])
+        lines = piece.lines[kept]
+        time_ns, elapsed_ns = self._timing.place(state["time"], timeline, elapsed_ns, wall, report)
+        state["timeline"] = vars(timeline)
+        for name, column in values.items():
+            values[name] = self._without_overloads(name, column, lines, notes)
+        if elapsed_ns is not None:
+            values["test_time_s"] = elapsed_ns / SECOND
+        return Rows(time_ns, {name: values[name] for name in self.fields})
+
+    def _derive(self, state: State, values: dict[str, Values], columns: dict[int, Any]) -> None:
+        choice = self._choice
+        if choice.at_rest:
+            values["current_A"] = np.zeros(len(next(iter(columns.values()))))
+        if step := choice.charge_step:
+            clock, charge_Ah = self._timing.clocks[0], _values(step, columns)
+            if clock.kind == "number":
+                time_s = columns[clock.places[0]] * (clock.unit_ns / SECOND)
+            else:
+                time_s = clock.read(columns, state["time"]["day_first"]).time_ns // 1000 / 1e6
+            interval_s = np.diff(time_s, prepend=state.get("last_time_s", np.nan))
+            state["last_time_s"] = float(time_s[-1])
+            current_A = charge_Ah * 3600 / np.where(interval_s > 0, interval_s, np.nan)
+            values["current_A"] = np.where(charge_Ah == 0, 0.0, current_A) * self._header.setting("current_A").scale
+        for place in choice.states:
+            signs = _signs(columns[place])
+            current_A = values["current_A"]
+            values["current_A"] = np.where(signs == 0, current_A, signs * np.abs(current_A) + 0.0)
+
+    def _without_overloads(self, name: str, column: Values, lines: Times, notes: Notes) -> Values:
+        low, high = _POSSIBLE_DEGC if name.endswith("_degC") else (-_OVERLOAD, _OVERLOAD)
+        if len(beyond := np.flatnonzero((column < low) | (column > high))):
+            where = f"{self._table.line_word.capitalize()} {lines[beyond[0]]}"
+            problem = (
+                f"{name} reads {column[beyond[0]]:.6g}, as an open or overloaded channel does; it is left unknown."
+            )
+            notes.fault(f"overload {name}", f"{where}: {problem}", len(beyond))
+            column = column.copy()
+            column[beyond] = np.nan
+        if name == "voltage_V" and not self._choice.fields[name].vouched and (np.abs(column) > _MAX_CELL_V).any():
+            notes.once("warning", f"The voltage goes beyond {_MAX_CELL_V:.0f} V. If in mV: {mend_unit(name, 'mV')}.")
+        return column
+
+    def _check_ranges(self, rows: Rows) -> None:
+        for name, take in self._choice.fields.items():
+            place, unit = next(iter(take.units.items()))
+            known = rows[name][np.isfinite(rows[name])]
+            if not len(known) or take.vouched or name not in MEASURED:
+                continue
+            typical, likely = float(np.median(np.abs(known))), None
+            if name == "voltage_V" and typical > _MAX_CELL_V:
+                likely = "uV" if typical * unit.per > 1e5 else "mV"
+            elif name == "voltage_V" and unit.per > 1 and ((known * unit.per > 1) & (known * unit.per < 5.5)).all():
+                likely = "V"
+            elif name.endswith("_degC") and 230 < typical < 400 and not unit.offset:
+                likely = "K"
+            elif name.endswith("_degC") and unit.offset == -273.15 and typical > 150 > np.median(known):
+                likely = "degC"
+            if likely:
+                raise self._header.error(
+                    f"{self._header.label(place)} gives {name} = {typical:.6g}, far outside a cell's range. It looks "
+                    f"to be in {likely}. Give its true unit, which is then trusted: {mend_unit(name, likely)}."
+                )
+
+    def _description(self) -> str:
+        header, choice, timing = self._header, self._choice, self._timing
+        taken = {"test time": timing.elapsed, "clock": timing.wall}
+        parts = [f"{what} from {header.labels(clock.places)}" for what, clock in taken.items() if clock]
+        for name, take in choice.fields.items():
+            if [header.names[at] for at in take.units] != [name]:
+                added = [at for at in take.units if at != take.minus]
+                less = "" if take.minus is None else f" minus {header.label(take.minus)}"
+                parts.append(f"{name} from {'the mean of ' * (len(added) > 1)}{header.labels(added)}{less}")
+        parts += [f"the current's sign from {header.labels(choice.states)}"] * bool(choice.states)
+        parts += ["current_A from dq over each interval"] * (choice.charge_step is not None)
+        parts += ["current_A is 0 (open circuit)"] * choice.at_rest
+        return f"Read as {self._table.format.name}: {'; '.join(parts)}."
+
+
+_BACK = ("falls", "backwards")
+
+
+def _values(take: Take, columns: dict[int, Any]) -> Values:
+    parts = []
+    for place, unit in take.units.items():
+        column = columns[place]
+        if not isinstance(column, np.ndarray):  # a typed file may keep its numbers as text
+            column = parse_numbers(column, ".")[0]
+        parts.append(unit.convert(column.astype(np.float64, copy=False), take.to))
+    less = None if take.minus is None else parts.pop()
+    mean: Values = parts[0] if len(parts) == 1 else sum(parts[1:], parts[0]) / len(parts)
+    mean = mean if less is None else mean - less
+    return mean if take.scale == 1 else mean * take.scale + 0.0
+
+
+def _signs(states: Any) -> NDArray[np.int64]:
+    """1 on charge, -1 on discharge, and 0 where the state says neither."""
+    if isinstance(states, np.ndarray):
+        return np.zeros(len(states), np.int64)
+    coded = states.dictionary_encode()
+    words = map(squeeze, coded.dictionary.to_pylist())
+    signs = [bool(formats.CHARGING.fullmatch(word)) - bool(formats.DISCHARGING.fullmatch(word)) for word in words]
+    return np.array(signs, np.int64)[coded.indices.to_numpy()]
+
+
+def fingerprints(rows: Rows) -> list[int]:
+    """Of the measured values alone, since a file without dates has its times from the files before it."""
+    measured = [column for name, column in rows.columns.items() if name != "test_time_s"]
+    return list(_mix([np.zeros(len(rows)), *measured]).tolist())
+
+
+def _mix(columns: list[Any]) -> Times:
+    prints = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        prints = prints * 1_000_003 + np.ascontiguousarray(column).view(np.int64)
+    return prints

@@ -1,0 +1,89 @@
+"""What can be said about a file that it does not say itself."""
+
+from datetime import datetime
+from functools import cached_property
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import BeforeValidator, Field, StrictInt, field_validator
+
+from calorbus import api
+from calorbus.api import FilePath, Settings
+from calorbus.tables.units import find_unit, squeeze
+
+Place = Annotated[StrictInt, Field(ge=1)] | str
+NOT_FIELDS = ("unix_time_s", "state")
+"""Columns that help to read the others."""
+
+
+class Column(Settings):
+    """Where a field is, and how to read it. A bare name, number or list stands for `column`."""
+
+    column: Place | Annotated[list[Place], Field(min_length=1)] | Literal[False] | None = None
+    """A name, or a number from 1. Several give their mean, or a date and a time; `false` leaves the field out."""
+    minus: Place | None = None
+    """A column to subtract, such as the counter electrode's potential."""
+    unit: str | None = None
+    """The unit that the column really is in, such as `mV`, `100uA`, `min` or `K`."""
+    scale: float = 1.0
+    """A factor, applied after the unit: -1 for a current that is positive on discharge."""
+
+    @property
+    def places(self) -> list[int | str]:
+        return self.column if isinstance(self.column, list) else [self.column] if self.column else []
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, unit: str | None) -> str | None:
+        if unit is not None and not find_unit(unit):
+            raise ValueError(f"'{unit}' is not a known unit; use one such as s, min, h, mA, uA, mV, degC, K or degF")
+        return unit
+
+
+def _as_table(given: Any) -> Any:
+    return given if isinstance(given, dict | Column) else {"column": given}
+
+
+class FileSettings(Settings):
+    path: FilePath
+    """A file; or a folder or a pattern such as `A1_*.mpr`, whose files are read one after another."""
+    cell: str | list[str]
+    """The cell that it measures, or several that share it."""
+    columns: dict[str, Annotated[Column, BeforeValidator(_as_table)]] = Field(default_factory=dict)
+    """The column of each field that is not found by its name. Also `test_time_s`, `unix_time_s` and `state`."""
+    follow: bool = True
+    """Whether to wait for more at the end of the file."""
+    start: datetime | None = None
+    """When test time was zero. If neither this nor the file says, it is 1970-01-01 00:00 UTC."""
+    timezone: str | None = None
+    """The zone of times that name none, such as `Europe/Paris`. UTC if not given."""
+    clock_offset_s: float = 0.0
+    """Added to every time."""
+    day_first: bool | None = None
+    """Whether 06/05/2021 is the 6th of May. Needed only where the file's dates do not show it."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. Needed only where the file's numbers do not show it."""
+    sheet: str | None = None
+    """The workbook's sheet or the TDMS group to read, where several hold data."""
+
+    @field_validator("columns")
+    @classmethod
+    def _field_names(cls, columns: dict[str, Column]) -> dict[str, Column]:
+        for name in columns.keys() - NOT_FIELDS:
+            api.Field(name)
+        return columns
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        try:
+            ZoneInfo(name or "UTC")
+        except Exception:
+            raise ValueError("unknown zone") from None
+        return name
+
+    @cached_property
+    def column_keys(self) -> set[str]:
+        """The names that the user expects among the columns."""
+        places = [place for column in self.columns.values() for place in column.places]
+        return {squeeze(place) for place in places if isinstance(place, str)}
