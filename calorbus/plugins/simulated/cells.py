@@ -17,6 +17,11 @@ class Step(NamedTuple):
     duration_s: float = np.inf
     limit_V: float | None = None
     taper_A: float | None = None
+    period_s: float = np.inf
+    pulse_s: float = np.inf
+    """The current flows for this long at the start of each period."""
+    amplitude_A: float = 0.0
+    """Of a sinusoid on top of the current, which falls first."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,12 @@ class Rig:
     """From the cell's core to its surface."""
     first: tuple[Step, ...]
     cycle: tuple[Step, ...]
+    gitt: tuple[Step, ...] = ()
+    """A check-up, which takes a cycle's place."""
+    step_s: float = 1.0
+    negative_dudt_mV_per_K: float = 0.0
+    negative_loss_share: float = 0.5
+    """The negative electrode's share of the irreversible heat."""
 
 
 def _curve(values: np.ndarray) -> Curve:
@@ -48,7 +59,40 @@ def sodium_ion() -> Rig:
     )
     rest = Step(0.0, 3600)
     cycle = (Step(-0.7, limit_V=2.55), rest, Step(0.7, limit_V=4.25, taper_A=0.035), rest)
-    return Rig(model, chamber_degC=41.0, inside_K_per_W=3.0, first=(Step(0.0, 600),), cycle=cycle)
+    return Rig(model, 41.0, inside_K_per_W=3.0, first=(Step(0.0, 600),), cycle=cycle, gitt=_in_pulses(cycle, 144))
 
 
-RIGS = {"sodium-ion": sodium_ion}
+def coin_cell() -> Rig:
+    """Zhou's experiment: 2 mg of a niobium oxide against lithium, discharged by ETIS in an isothermal calorimeter."""
+    model = CellModel(
+        capacity_Ah=0.0005,
+        ocv_V=_curve(1.1 + 0.7 * _SOC + 0.06 * np.tanh((_SOC - 0.6) / 0.08) + 0.5 * np.exp((_SOC - 1) / 0.06)),
+        dudt_mV_per_K=_curve(-0.2 + 0.3 * _SOC + 0.07 * np.sin(14 * _SOC) + 0.15 * np.exp((_SOC - 1) / 0.08)),
+        series_ohm=Curve.level(70.0),
+        rc_pairs=[RcPair(Curve.level(30.0), 1.0)],
+        heat_capacity_J_per_K=2.0,
+        resistance_K_per_W=1.0,
+        ocv_degC=20.0,
+    )
+    rest, charge = Step(0.0, 300), Step(2.5e-4, limit_V=2.51, taper_A=2.5e-5)
+    return Rig(
+        model,
+        20.0,
+        inside_K_per_W=0.0,
+        first=(rest,),
+        cycle=(Step(-1e-4, 17_400, period_s=20, amplitude_A=1e-3), rest, charge, rest),
+        gitt=_in_pulses((Step(-2.5e-4, limit_V=1.04), rest, charge, rest), 240),
+        step_s=0.25,
+        negative_dudt_mV_per_K=-0.30,  # lithium's standard entropy, 29 J/mol/K
+        negative_loss_share=0.4,
+    )
+
+
+def _in_pulses(cycle: tuple[Step, ...], pulse_s: float) -> tuple[Step, ...]:
+    """The same cycle by GITT, with five-minute rests. An ordinary charge then fills the cell."""
+    discharge, rest, charge, _ = cycle
+    down, up = (step._replace(taper_A=None, pulse_s=pulse_s, period_s=pulse_s + 300) for step in (discharge, charge))
+    return down, rest, up, Step(0.0, 300), charge, rest
+
+
+RIGS = {"sodium-ion": sodium_ion, "coin-cell": coin_cell}

@@ -2,22 +2,26 @@
 
 import math
 from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from calorbus.physics.electrothermal import CellState
-from calorbus.physics.thermodynamics import Floats
+from calorbus.physics.thermodynamics import ZERO_DEGC_K, Floats
 from calorbus.plugins.simulated.cells import Rig, Step
 
-STEP_S = 1.0
 STRETCH_S = 60.0
-_COLUMNS = ("time_s", "current_A", "voltage_V", "heat_W", "mean_degC", "ambient_degC")
+_COLUMNS = ("time_s", "current_A", "voltage_V", "heat_W", "mean_degC", "ambient_degC", "irreversible_W")
 
 
 class Experiment:
-    def __init__(self, rig: Rig, cycles: int, saved: dict[str, Any] | None = None) -> None:
-        self.rig, self._step_count = rig, len(rig.first) + cycles * len(rig.cycle)
+    def __init__(
+        self, rig: Rig, cycles: int, saved: dict[str, Any] | None = None, gitt_every: int | None = None
+    ) -> None:
+        self.rig = rig
+        programme = (rig.gitt if gitt_every and n % gitt_every == 0 else rig.cycle for n in range(1, cycles + 1))
+        self._steps = [*rig.first, *chain.from_iterable(programme)]
         saved = saved or {
             "time_s": 0.0,
             "step": 0,
@@ -32,20 +36,21 @@ class Experiment:
 
     @property
     def finished(self) -> bool:
-        return self._step >= self._step_count
+        return self._step >= len(self._steps)
 
     def advance(self) -> dict[str, Floats]:
         """The truth over the next stretch, both of its ends included."""
-        moments = []
-        for tick in range(round(STRETCH_S / STEP_S) + 1):
+        moments, step_s = [], self.rig.step_s
+        for tick in range(round(STRETCH_S / step_s) + 1):
             current_A = self._current_A()
             response = self.rig.model.respond(self._cell, current_A)
             heat_W = response.irreversible_W + response.reversible_W
             ambient_degC = self.rig.chamber_degC + 0.05 * math.sin(self.time_s / 1500)
-            moments.append((self.time_s, current_A, response.voltage_V, heat_W, self._cell.cell_degC, ambient_degC))
-            if tick < STRETCH_S / STEP_S:
-                self.rig.model.advance(self._cell, current_A, heat_W, ambient_degC, STEP_S)
-                self.time_s, self._step_s = self.time_s + STEP_S, self._step_s + STEP_S
+            moment = (self.time_s, current_A, response.voltage_V, heat_W, self._cell.cell_degC, ambient_degC)
+            moments.append((*moment, response.irreversible_W))
+            if tick < STRETCH_S / step_s:
+                self.rig.model.advance(self._cell, current_A, heat_W, ambient_degC, step_s)
+                self.time_s, self._step_s = self.time_s + step_s, self._step_s + step_s
         truth = dict(zip(_COLUMNS, np.transpose(moments), strict=True))
         # The heat on its way out sets up a gradient, with the mean half-way between core and surface.
         half_K = (
@@ -54,13 +59,14 @@ class Experiment:
             * self.rig.inside_K_per_W
             / 2
         )
-        return truth | {"surface_degC": truth["mean_degC"] - half_K, "internal_degC": truth["mean_degC"] + half_K}
+        truth |= {"surface_degC": truth["mean_degC"] - half_K, "internal_degC": truth["mean_degC"] + half_K}
+        negative_W = truth["current_A"] * (truth["mean_degC"] + ZERO_DEGC_K) * self.rig.negative_dudt_mV_per_K / 1000
+        negative_W += self.rig.negative_loss_share * truth["irreversible_W"]
+        return truth | {"positive_heat_W": truth["heat_W"] - negative_W, "negative_heat_W": negative_W}
 
     def _current_A(self) -> float:
         while not self.finished:
-            first, cycle = self.rig.first, self.rig.cycle
-            step = first[self._step] if self._step < len(first) else cycle[(self._step - len(first)) % len(cycle)]
-            if (current_A := self._current_in(step)) is not None:
+            if (current_A := self._current_in(self._steps[self._step])) is not None:
                 return current_A
             self._step, self._step_s = self._step + 1, 0.0
         return 0.0
@@ -69,8 +75,10 @@ class Experiment:
         """None once the step is over."""
         if self._step_s >= step.duration_s:
             return None
+        if self._step_s % step.period_s >= step.pulse_s:
+            return 0.0
         if step.limit_V is None:
-            return step.current_A
+            return step.current_A - step.amplitude_A * math.sin(math.tau * self._step_s / step.period_s)
         allowed = self.rig.model.current_for_voltage_A(self._cell, step.limit_V) / step.current_A
         if allowed >= 1:
             return step.current_A

@@ -36,11 +36,16 @@ INSTRUMENTS = {
     "thermocouple": Instrument(5.0, 1.7, {"ambient_degC": Channel("ambient_degC", 0.02, offset=-1.0)}),
     "heat_flux": Instrument(2.0, 0.41, {"measured_heat_W": Channel("heat_W", 0.002)}),
 }
+_MICRO_INSTRUMENTS = {
+    "cycler": Instrument(0.5, 0.0, {"current_A": Channel("current_A", 5e-8), "voltage_V": Channel("voltage_V", 1e-4)}),
+    "heat_flux": Instrument(0.25, 0.0, {name: Channel(name, 3e-6) for name in ("positive_heat_W", "negative_heat_W")}),
+    "thermocouple": Instrument(5.0, 1.7, {"ambient_degC": Channel("ambient_degC", 0.02)}),
+}
 _MOST_STRETCHES = 200
 
 
 class Simulated(api.Source):
-    """One instrument of a simulated lab. Sources with the same `rig`, `cycles` and `start` watch the same cell."""
+    """One instrument of a simulated lab. Sources with the same `rig`, `gitt_every`, `cycles` and `start` share a cell."""
 
     name = "simulated"
     replays = True
@@ -50,8 +55,10 @@ class Simulated(api.Source):
         """The cell that it measures."""
         instrument: Literal["cycler", "fbg", "thermocouple", "heat_flux"]
         """Each has its own rate and noise."""
-        rig: Literal["sodium-ion"] = "sodium-ion"
-        """The cell and its test programme."""
+        rig: Literal["sodium-ion", "coin-cell"] = "sodium-ion"
+        """A 0.7 Ah cell cycled at 1C, or a 0.5 mAh one under ETIS, whose `heat_flux` has a sensor on each electrode."""
+        gitt_every: PositiveInt | None = None
+        """Each cycle whose number is a multiple of this is a GITT check-up."""
         cycles: PositiveInt = 3
         """The source ends after this many."""
         speed: PositiveFloat = 1.0
@@ -61,12 +68,18 @@ class Simulated(api.Source):
         seed: int = 0
         """Another seed gives other noise."""
 
+    @property
+    def _instrument(self) -> Instrument:
+        special = _MICRO_INSTRUMENTS if self.settings.rig == "coin-cell" else {}
+        return (INSTRUMENTS | special)[self.settings.instrument]
+
     def streams(self) -> list[Stream]:
-        fields = tuple(map(Field, INSTRUMENTS[self.settings.instrument].channels))
+        fields = tuple(map(Field, self._instrument.channels))
         return [Stream(self.settings.cell, self.source_name, fields)]
 
     def open(self) -> None:
-        self._experiment = Experiment(RIGS[self.settings.rig](), self.settings.cycles, self.position)
+        settings = self.settings
+        self._experiment = Experiment(RIGS[settings.rig](), settings.cycles, self.position, settings.gitt_every)
         self._opened = time.monotonic(), self._experiment.time_s
 
     def read(self) -> Iterable[Batch]:
@@ -79,7 +92,7 @@ class Simulated(api.Source):
         return [Batch(self.settings.cell, Rows.concat(stretches))] if stretches else []
 
     def _measure(self, truth: dict[str, Floats]) -> Rows:
-        instrument = INSTRUMENTS[self.settings.instrument]
+        instrument = self._instrument
         time_s = truth["time_s"][0] + np.arange(instrument.delay_s, STRETCH_S, instrument.interval_s)
         identity = f"{self.settings.seed} {self.settings.cell} {self.settings.instrument}"
         random = np.random.default_rng([zlib.crc32(identity.encode()), int(truth["time_s"][0])])

@@ -1,0 +1,43 @@
+"""The galvanostatic intermittent titration technique: what a pulse's overpotential is made of (Huang 2023 fig. 3)."""
+
+import numpy as np
+
+from calorbus.physics.thermodynamics import Floats
+
+Branch = tuple[Floats, Floats]
+"""The relaxed voltages of one direction's pulses: rising charge or state of charge, and the OCV there."""
+
+
+def overpotential_parts_V(loaded_V: float, released_V: float, relaxed_V: float, direction: int) -> tuple[float, float]:
+    """The instant (ohmic) and the slow (transport) part, from the voltage before, at and long after a pulse's end.
+
+    Both are losses, and so positive in either direction.
+    """
+    return direction * (loaded_V - released_V), direction * (released_V - relaxed_V)
+
+
+def ocv_on(branch: Branch, charge: Floats) -> Floats:
+    """The branch between its points, by PCHIP; NaN beyond them."""
+    from scipy.interpolate import PchipInterpolator
+
+    return PchipInterpolator(*branch, extrapolate=False)(charge)
+
+
+def hysteresis_V(charge: float, ocv_V: float, direction: int, opposite: Branch) -> float:
+    """Half of the charge OCV less the discharge OCV, at this charge."""
+    return direction * (ocv_V - float(ocv_on(opposite, np.array([charge]))[0])) / 2
+
+
+def mean_branch(first: Branch, second: Branch, charge: Floats) -> Floats:
+    """Half-way between two branches. Where only one reaches, it is moved by the nearest known half gap."""
+    one, other = ocv_on(first, charge), ocv_on(second, charge)
+    both = np.isfinite(one + other)
+    half_gap_V = np.interp(charge, charge[both], (other - one)[both] / 2) if both.any() else 0.0
+    return np.where(np.isfinite(one), one + half_gap_V, other - half_gap_V)
+
+
+def as_branch(charge: Floats, ocv_V: Floats) -> Branch:
+    """Points in any order, with repeats and unknowns among them."""
+    known = np.isfinite(charge + ocv_V)
+    rising, first = np.unique(charge[known], return_index=True)
+    return rising, ocv_V[known][first]
