@@ -1,10 +1,11 @@
 """Runs a cell's processors in this process, on rows in memory: the same planner, aligner and tasks as a worker."""
 
+import copy
 from collections.abc import Mapping
 from pathlib import Path
 
-from calorbus.api import Block, Field, Rows, Stream
-from calorbus.runtime.campaign import Campaign
+from calorbus.api import Block, Field, Processor, Rows, Stream
+from calorbus.runtime.campaign import Campaign, Configured
 from calorbus.runtime.events import EVENTS
 from calorbus.runtime.feed import Feed
 from calorbus.runtime.plan import plan_cell
@@ -15,11 +16,24 @@ _KINDS = {"f": "float", "i": "int", "O": "text"}
 
 
 class Bench:
-    """`campaign` is a campaign file's text, with one cell and no sources. `measured` shows each stream's columns."""
+    """`campaign` is a campaign file's text, with one cell and no sources. `measured` shows each stream's columns.
 
-    def __init__(self, campaign: str, measured: Mapping[str, Rows], folder: Path = Path()) -> None:
+    `processor` runs beside the installed ones, in place of any that has its name.
+    """
+
+    def __init__(
+        self,
+        campaign: str,
+        measured: Mapping[str, Rows],
+        folder: Path = Path(),
+        processor: Configured[Processor] | None = None,
+    ) -> None:
         self.campaign = Campaign(folder / "campaign.toml", campaign)
+        if len(self.campaign.cells) != 1:
+            raise ValueError("a bench's campaign has exactly one table [cells.NAME]")
         (cell,) = self.campaign.cells
+        if processor:
+            self._install(processor, cell)
         self.campaign.source_cells = {name: [cell] for name in measured}
         streams = [
             Stream(cell, name, tuple(Field(f, kind=_KINDS[c.dtype.kind]) for f, c in rows.columns.items()), name)  # type: ignore[arg-type]
@@ -30,6 +44,13 @@ class Bench:
         self._feed = Feed()
         self._tasks = {name: Task(step, self.streams, self._feed) for name, step in self.plan.steps.items()}
         self._output: dict[str, list[Rows]] = {}
+
+    def _install(self, processor: Configured[Processor], cell: str) -> None:
+        cls = processor.cls
+        registry = self.campaign.registry = copy.copy(self.campaign.registry)  # other campaigns share the original
+        registry.classes = registry.classes | {"processor": registry.classes["processor"] | {cls.name: cls}}
+        registry.origins = registry.origins | {cls: cls.__module__}
+        self.campaign.processors[cell][cls.name] = processor
 
     def add(self, name: str, rows: Rows) -> None:
         """Deliver a measured stream's next rows, and process what can be."""
