@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from calorbus.api import RetryLater, Secret, UserError, import_extra
@@ -98,7 +99,7 @@ class Notifier:
         self._lock = threading.Lock()
         secrets = {secret.env or str(secret.file): secret for secret in table.urls}
         self._outboxes = {place: list(saved.get(place, ())) for place in secrets}
-        self._couriers = [_Errand(lambda p=place: self._deliver(p, secrets[p])) for place in secrets]  # type: ignore[misc]
+        self._couriers = [_Errand(partial(self._deliver, place, secret)) for place, secret in secrets.items()]
         self._heart = _Errand(self._beat)
         self._beat_due, self._beat_s = False, -table.heartbeat_s
         self.post([])  # finds a wrong URL now, not at the first alarm

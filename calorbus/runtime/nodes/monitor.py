@@ -41,6 +41,7 @@ def run_monitor(node: Node) -> None:
             deadline_s = time.monotonic() + _LAST_ROWS_S
             while monitor.round() and time.monotonic() < deadline_s:
                 pass
+            monitor.round(last=True)
         finally:
             monitor.close()
 
@@ -71,14 +72,14 @@ class Monitor:
         self._board = Board(campaign, saved.get("board", {}), time.time_ns())
         self._notifier = Notifier(campaign.name, campaign.file.notify, saved.get("outboxes", {}))
 
-    def round(self) -> bool:
+    def round(self, *, last: bool = False) -> bool:
         """Judge the rows that are new, and the present moment. True if more rows are waiting."""
         now_s = time.monotonic()
         self._vitals.running_s += now_s - self._ticked_s
         self._ticked_s, status, backlog = now_s, None, False
         try:
             backlog = self._read_rows()
-            if backlog and now_s - self._looked_s < _LOOK_S:
+            if backlog and not last and now_s - self._looked_s < _LOOK_S:
                 self._commit([])
                 return True
             status = self._subscriber.link.request("status")
@@ -86,7 +87,7 @@ class Monitor:
             if not self.has_met_hub and now_s - self._started_s < _DECLARING_S:
                 return False
         self._looked_s = now_s
-        self._look(status)
+        self._look(status, publish=last or now_s - self._published_s >= _HEALTH_S)
         return backlog
 
     def _read_rows(self) -> bool:
@@ -107,7 +108,7 @@ class Monitor:
             self._board.take(block, time.time_ns(), vitals.running_s)
         return bool(blocks) and any(vitals.tally(topic).cursor < subscriber.heads[topic] for topic in behind)
 
-    def _look(self, status: Status | None) -> None:
+    def _look(self, status: Status | None, *, publish: bool) -> None:
         now_ns, running_s = time.time_ns(), self._vitals.running_s
         reading = self._vitals.read(status, now_ns)
         self._board.look(reading, self._subscriber.ended, now_ns, running_s)
@@ -115,7 +116,7 @@ class Monitor:
             self._notifier.alive(running_s)
         self._report(reading, now_ns)
         blocks = []
-        if self._looked_s - self._published_s >= _HEALTH_S:
+        if publish:
             self._published_s = self._looked_s
             row = Rows(now_ns, reading.summary(), alarms_active=len(self._board.active()))
             blocks.append(self._block(HEALTH_STREAM, row))
@@ -134,8 +135,8 @@ class Monitor:
         self._problems = problems
         alarms = [f"Alarm '{name}' on {cell}: {state.text}" for (cell, name, _), state in self._board.active().items()]
         announce = "".join(alarms[:1]) + f" ({len(alarms) - 1} more; see calorbus status)" * (len(alarms) > 1)
-        state = "retrying" if problems else "running"
-        self._node.report(state, " ".join(problems), sink_lag_s=reading.sink_lag_s, announce=announce)  # type: ignore[arg-type]
+        more = {"sink_lag_s": reading.sink_lag_s, "announce": announce}
+        self._node.report("retrying" if problems else "running", " ".join(problems), **more)
 
     def _block(self, stream: Stream, rows: Rows) -> Block:
         return Block(stream.topic, self._publisher.next_row(stream.topic), stream.conform(rows))
