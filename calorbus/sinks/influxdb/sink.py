@@ -1,0 +1,146 @@
+"""Keeps every stream in InfluxDB."""
+
+import contextlib
+import copy
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from calorbus import api
+from calorbus.api import Block, Rows, Stream
+from calorbus.sinks.influxdb import averaging, lines, slots
+from calorbus.sinks.influxdb.delivery import BATCH_BYTES, Delivery, Refused
+from calorbus.sinks.influxdb.server import Server
+from calorbus.sinks.influxdb.settings import InfluxSettings
+
+_REPORT_EVERY_S = 600.0
+_DECLARED_WITHIN_S = 60.0
+_PIECE_VALUES = 1 << 17
+
+
+class InfluxDB(api.Sink):
+    """Writes each stream to InfluxDB 1.x, 2.x or 3, as a measurement tagged `campaign` and `cell`."""
+
+    name = "influxdb"
+    Settings = InfluxSettings
+    _connected = False
+
+    def destination(self) -> str:
+        return f"{self.settings.url} {self.settings.bucket} {self.campaign_name}"
+
+    def open(self) -> None:
+        self.position = self.position or {"streams": {}, "revisions": {}, "refused_bytes": 0}
+        self._had_rows = bool(self.position["streams"])
+        self._lines: list[bytes] = []
+        self._bytes = self._unreported_rows = 0
+        self._opened_s, self._report_due_s = time.monotonic(), 0.0
+        self._unseen = set(self.settings.average_s)
+        self._refused_path = self.folder / "refused.lp"
+        with contextlib.suppress(FileNotFoundError), self._refused_path.open("r+b") as file:
+            # What came after the stored cursors is about to be sent again.
+            file.truncate(min(self.position["refused_bytes"], file.seek(0, 2)))
+        self._server, self._connected = Server(self.settings), True
+        self._server.identify()
+        self._delivery = Delivery(self._server, lines.series(lines.PROBES, {"campaign": self.campaign_name}))
+
+    def close(self) -> None:
+        if self._connected:
+            self._server.close()
+
+    def wants(self, stream: Stream) -> bool:
+        # Here and not only in `write`: a new revision replaces the old even if it never gets a row.
+        if self._connected:
+            self._unseen.discard(stream.name)
+            self._replace_older(stream)
+        return True
+
+    def write(self, stream: Stream, block: Block) -> None:
+        self._replace_older(stream)
+        state, rows = self._state(stream), block.rows
+        width_s = self.settings.average_s.get(stream.name)
+        if width_s and len(rows) and not any(field.key for field in stream.fields):
+            rows, state["open"] = averaging.average(rows, round(width_s * 1e9), state["open"])
+        elif state["open"] and len(rows):
+            self._add(stream, averaging.means(state["open"]), state["latest"])
+            state["open"] = None
+        self._add(stream, rows, state["latest"])
+
+    def ended(self, streams: Mapping[Stream, int]) -> None:
+        for stream in streams:
+            if (state := self._state(stream))["open"]:
+                # It stays open: should the stream go on after all, the full mean takes this one's place.
+                self._add(stream, averaging.means(state["open"]), copy.deepcopy(state["latest"]))
+
+    def flush(self) -> None:
+        self._send()
+        if self._server.created and self._had_rows:
+            lost = f"'{self.settings.bucket}' had gone from {self._server.name}, and was created again"
+            self.event("warning", f"{lost}. To fill it from the first row, rename the table [sinks.{self.sink_name}].")
+        self._server.created, self._had_rows = False, True
+        if self._unseen and time.monotonic() - self._opened_s > _DECLARED_WITHIN_S:
+            self.event("warning", f"average_s names no stream of this campaign: {', '.join(sorted(self._unseen))}.")
+            self._unseen = set()
+
+    def _state(self, stream: Stream) -> dict[str, Any]:
+        return self.position["streams"].setdefault(_identity(stream), {"latest": [], "open": None})
+
+    def _add(self, stream: Stream, rows: Rows, latest: list[list[int]]) -> None:
+        tags = lines.stream_tags(self.campaign_name, stream)
+        piece_rows = _PIECE_VALUES // (1 + len(rows.columns)) + 1
+        for start in range(0, len(rows), piece_rows):
+            for rewind, piece, stored_ns in slots.place(rows[start : start + piece_rows], latest):
+                encoded = lines.encode(stream, tags | {"rewind": str(rewind or "")}, piece, stored_ns)
+                self._lines += encoded
+                self._bytes += sum(map(len, encoded))
+            if self._bytes >= BATCH_BYTES:
+                self._send()
+
+    def _send(self) -> None:
+        if refused := self._delivery.send(self._lines):
+            self._set_aside(refused)
+        self._lines, self._bytes = [], 0
+
+    def _set_aside(self, refused: list[Refused]) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self._refused_path.open("ab") as file:
+            for reason, some in refused:
+                file.write(b"\n".join([f"# {reason}".encode(), *some, b""]))
+            self.position["refused_bytes"] = file.tell()
+        self._unreported_rows += sum(len(some) for _, some in refused)
+        if time.monotonic() >= self._report_due_s:  # the report is a row too, and may be refused in its turn
+            reason, (first, *_) = refused[0]
+            self.event(
+                "error",
+                f"InfluxDB will not take {self._unreported_rows:,} of the rows, such as one of "
+                f"'{first.partition(b',')[0].decode()}' ({reason}). They are in {self._refused_path}, as any more "
+                "will be, and in the archive. The other rows are stored.",
+            )
+            self._unreported_rows, self._report_due_s = 0, time.monotonic() + _REPORT_EVERY_S
+
+    def _replace_older(self, stream: Stream) -> None:
+        """Before a revision's first row: tell the dashboards to hide the older ones, and delete them."""
+        known = self.position["revisions"].get(_identity(stream), 0)
+        if stream.revision <= known:
+            return
+        tags = lines.stream_tags(self.campaign_name, stream)
+        if not stream.part:
+            start = lines.series(lines.REVISIONS, {**tags, "revision": "", "stream": stream.name})
+            replaced = "|".join(map(str, range(stream.revision)))
+            self._lines.append(start + f' revision={stream.revision}i,replaced="{replaced}" {time.time_ns()}'.encode())
+        if older := range(max(known, 1), stream.revision):
+            self._send()
+            deleted = all(self._server.delete(stream.name, tags | {"revision": str(old)}) for old in older)
+            if not deleted and known and not stream.part:
+                self.event(
+                    "warning",
+                    f"'{stream.name}' of cell {stream.cell} is computed anew, but {self._server.name} cannot or may "
+                    "not delete the earlier rows. The dashboards hide them; "
+                    f"in your own queries, add: \"revision\" = '{stream.revision}'",
+                )
+        self.position["revisions"][_identity(stream)] = stream.revision
+        self.position["streams"].pop(_identity(stream), None)
+
+
+def _identity(stream: Stream) -> str:
+    """The same for all its revisions."""
+    return f"{stream.cell}/{stream.name}/{stream.part}"
