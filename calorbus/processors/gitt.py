@@ -113,7 +113,9 @@ class Gitt(api.Processor):
         if not (loaded := end_of_constant_load(load)):
             return None
         released, relaxed = rest["first"], rest["tail"][-1]
-        parts_V = overpotential_parts_V(*(row["voltage_V"] for row in (loaded, released, relaxed)), load["direction"])
+        parts_V = overpotential_parts_V(
+            loaded["voltage_V"], released["voltage_V"], relaxed["voltage_V"], load["direction"]
+        )
         delay_s = (released["time_ns"] - loaded["time_ns"]) / 1e9
         ohmic_V, transport_V = parts_V if delay_s <= _LATEST_OHMIC_S else (np.nan, np.nan)
         return {

@@ -45,7 +45,7 @@ _MOST_STRETCHES = 200
 
 
 class Simulated(api.Source):
-    """One instrument of a simulated lab. Sources with the same `rig`, `gitt_every`, `cycles` and `start` share a cell."""
+    """One instrument of a simulated lab. Those alike in `rig`, `gitt_every`, `cycles` and `start` share a cell."""
 
     name = "simulated"
     replays = True
