@@ -5,22 +5,31 @@ from __future__ import annotations
 import contextlib
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from calorbus.bus.files import replacing, safe_name
+from calorbus.bus.files import replacing, safe_name, set_aside
 from calorbus.bus.rows import Block, Rows
 from calorbus.bus.streams import Stream
 from calorbus.errors import UserError
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    import pyarrow.parquet as pq
 
 VERSION = 1
 FILE_VALUES = 4_000_000
 """Small files are merged until they hold about this many values, which bounds both file count and memory."""
 _GROUP_VALUES = 400_000
 _FILE_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
+_ENTRY, _SUPERSEDED = "_stream.json", ".superseded"
+
+
+class DamagedFile(UserError):
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} is damaged. Restore it from a backup, or move it away to go on without its rows.")
+        self.path = path
 
 
 class Piece(NamedTuple):
@@ -38,31 +47,31 @@ class Archive:
         return self.folder / cell / "@".join(rest)
 
     def streams(self) -> list[Stream]:
-        streams = []
-        for path in sorted(self.folder.glob("*/*/_stream.json")):
-            entry = json.loads(path.read_text(encoding="utf-8"))
-            if entry["version"] > VERSION:
-                raise UserError(f"{path} was written by a newer calorbus. Upgrade this one to open it.")
-            streams.append(Stream.from_plain(entry["stream"]))
-        return streams
+        return [stream for path in sorted(self.folder.glob(f"*/*/{_ENTRY}")) if (stream := _read_entry(path))]
+
+    def repair(self) -> list[str]:
+        """Set aside the files that are plainly torn, and say which. Damage inside a file shows when it is read."""
+        torn = [path for path in self.folder.glob(f"*/*/{_ENTRY}") if not _read_entry(path)]
+        torn += [path for path in self.folder.glob("*/*/*.parquet") if not _has_both_ends(path)]
+        return [self.set_aside(path) for path in torn]
+
+    def set_aside(self, path: Path) -> str:
+        """Put a damaged file out of use, bring back any that it was merged from, and say so."""
+        with contextlib.suppress(FileNotFoundError):  # another process found it first
+            set_aside(path)
+        for superseded in path.parent.glob(f".*{_SUPERSEDED}") if path.suffix == ".parquet" else ():
+            superseded.replace(superseded.with_name(superseded.name[1:].removesuffix(_SUPERSEDED)))
+        self._retire_merged(path.parent)
+        return f"{path} was damaged and is set aside. What the journal no longer holds of it needs your backup."
 
     def declare(self, stream: Stream) -> None:
         text = json.dumps({"version": VERSION, "stream": stream.to_plain()}, indent=1, ensure_ascii=False)
-        with replacing(self.topic_folder(stream.topic) / "_stream.json") as scratch:
+        with replacing(self.topic_folder(stream.topic) / _ENTRY) as scratch:
             scratch.write_text(text, encoding="utf-8")
 
     def pieces(self, topic: str) -> list[Piece]:
         """The topic's files in order, without any that a merged file has replaced."""
-        pieces: list[Piece] = []
-        for piece in self._files(topic):
-            if not pieces or piece.end_row > pieces[-1].end_row:
-                pieces.append(piece)
-        return pieces
-
-    def _files(self, topic: str) -> list[Piece]:
-        named = ((_FILE_NAME.fullmatch(path.name), path) for path in self.topic_folder(topic).glob("*.parquet"))
-        files = [Piece(int(match[1]), int(match[2]), path) for match, path in named if match]
-        return sorted(files, key=lambda piece: (piece.first_row, -piece.end_row))
+        return _pieces(_files(self.topic_folder(topic)))
 
     def end_row(self, topic: str) -> int:
         pieces = self.pieces(topic)
@@ -79,17 +88,11 @@ class Archive:
         piece = next((piece for piece in self.pieces(topic) if piece.end_row > from_row), None)
         if piece is None:
             return None
-        import pyarrow.parquet as pq
-
-        with pq.ParquetFile(piece.path, page_checksum_verification=True) as file:
-            first_row = piece.first_row
-            for group in range(file.num_row_groups):
-                length = file.metadata.row_group(group).num_rows
-                if first_row + length > from_row:
-                    rows = from_arrow(file.read_row_group(group, use_threads=False))
-                    return Block(topic, first_row, rows).since(from_row)
-                first_row += length
-        raise OSError(f"{piece.path} holds fewer rows than its name says")
+        with _opened(piece) as file:
+            first_row, group = piece.first_row, 0
+            while first_row + file.metadata.row_group(group).num_rows <= from_row:
+                first_row, group = first_row + file.metadata.row_group(group).num_rows, group + 1
+            return Block(topic, first_row, from_arrow(file.read_row_group(group, use_threads=False))).since(from_row)
 
     def append(self, block: Block) -> None:
         """Store a block, merged with the small files before it, so that each file is over twice the next."""
@@ -102,7 +105,7 @@ class Archive:
             length = piece.end_row - piece.first_row
             if piece.end_row != first_row or length > 2 * len(table) or (length + len(table)) * width > FILE_VALUES:
                 break
-            with pq.ParquetFile(piece.path, page_checksum_verification=True) as file:
+            with _opened(piece) as file:
                 earlier = file.read(use_threads=False)
             if earlier.schema != table.schema:
                 break
@@ -118,9 +121,65 @@ class Archive:
                 write_statistics=["time"],
                 write_page_checksum=True,
             )
-        for replaced in set(self._files(block.topic)) - set(self.pieces(block.topic)):
+        for superseded in self.topic_folder(block.topic).glob(f".*{_SUPERSEDED}"):
+            superseded.unlink()
+        self._retire_merged(self.topic_folder(block.topic))
+
+    def _retire_merged(self, folder: Path) -> None:
+        """Hide the files that went into a larger one. They are deleted at the next append, once that has lasted."""
+        files = _files(folder)
+        for merged in set(files) - set(_pieces(files)):
             with contextlib.suppress(PermissionError):  # open in a reader, on Windows: the next append retries
-                replaced.path.unlink()
+                merged.path.replace(folder / f".{merged.path.name}{_SUPERSEDED}")
+
+
+def _files(folder: Path) -> list[Piece]:
+    named = ((_FILE_NAME.fullmatch(path.name), path) for path in folder.glob("*.parquet"))
+    files = [Piece(int(match[1]), int(match[2]), path) for match, path in named if match]
+    return sorted(files, key=lambda piece: (piece.first_row, -piece.end_row))
+
+
+def _pieces(files: list[Piece]) -> list[Piece]:
+    pieces: list[Piece] = []
+    for piece in files:
+        if not pieces or piece.end_row > pieces[-1].end_row:
+            pieces.append(piece)
+    return pieces
+
+
+def _read_entry(path: Path) -> Stream | None:
+    try:
+        entry = json.loads(path.read_text(encoding="utf-8"))
+        if entry["version"] > VERSION:
+            raise UserError(f"{path} was written by a newer calorbus. Upgrade this one to open it.")
+        return Stream.from_plain(entry["stream"])
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def _has_both_ends(path: Path) -> bool:
+    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+        start = file.read(4)
+        file.seek(max(path.stat().st_size - 4, 0))
+        return start == file.read() == b"PAR1"
+    return True
+
+
+@contextlib.contextmanager
+def _opened(piece: Piece) -> Iterator[pq.ParquetFile]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with piece.path.open("rb") as raw:
+        try:
+            file = pq.ParquetFile(raw, page_checksum_verification=True)
+            if file.metadata.num_rows != piece.end_row - piece.first_row:
+                raise DamagedFile(piece.path)
+            yield file
+        except (pa.ArrowInvalid, OSError) as error:
+            if getattr(error, "errno", None):  # the system's refusal says nothing against the file
+                raise
+            raise DamagedFile(piece.path) from error
 
 
 def to_arrow(rows: Rows) -> pa.Table:

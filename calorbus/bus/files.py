@@ -37,4 +37,4 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def set_aside(path: Path) -> Path:
     """Rename a damaged file, so that it is kept but no longer read."""
-    return path.replace(path.with_name(f"{path.name}.damaged-{time.time_ns()}"))
+    return path.replace(path.with_name(f"_damaged-{time.time_ns()}-{path.name}.bad"))

@@ -1,10 +1,12 @@
 """Blocks and checkpoints in SQLite. It is the hub's journal and each publisher's spool."""
 
+import contextlib
 import sqlite3
 import threading
+import zlib
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,11 +17,13 @@ VERSION = 1
 _SCHEMA = f"""
     BEGIN;
     CREATE TABLE blocks (
-        id INTEGER PRIMARY KEY AUTOINCREMENT, topic TEXT, first_row INTEGER, end_row INTEGER, payload BLOB);
-    CREATE TABLE notes (key TEXT PRIMARY KEY, value BLOB);
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        topic TEXT, first_row INTEGER, end_row INTEGER, crc INTEGER, payload BLOB);
+    CREATE TABLE notes (key TEXT PRIMARY KEY, crc INTEGER, value BLOB);
     PRAGMA user_version = {VERSION};
     COMMIT;
 """
+_BLOCKS = "SELECT topic, first_row, end_row, crc, payload FROM blocks"
 
 
 class Entry(NamedTuple):
@@ -27,6 +31,22 @@ class Entry(NamedTuple):
     first_row: int
     end_row: int
     payload: bytes
+
+
+class Damaged(sqlite3.DatabaseError):
+    """SQLite checks its own structure but not the values in it, so each has a checksum."""
+
+    sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def _checked(crc: int, value: bytes) -> bytes:
+    if not isinstance(value, bytes) or zlib.crc32(value) != crc:
+        raise Damaged("a checksum is wrong")
+    return value
 
 
 class Journal:
@@ -38,18 +58,19 @@ class Journal:
     def __init__(self, path: Path, *, writable: bool = True) -> None:
         self.path = path
         self.damaged: Path | None = None
-        """Where an unreadable file that was found at `path` now is."""
+        """Where a damaged file that was found at `path` now is. The blocks before the damage were taken over."""
         self._lock = threading.Lock()
         try:
             self._open(writable)
-        except sqlite3.DatabaseError as error:
+        except (sqlite3.DatabaseError, UnicodeError) as error:
             self._db.close()
-            if not writable or error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            if not writable or (isinstance(error, sqlite3.Error) and not is_damage(error)):
                 raise
             self.damaged = set_aside(path)
             for companion in path.parent.glob(f"{path.name}-*"):
-                set_aside(companion)
+                companion.replace(companion.with_name(companion.name.replace(path.name, self.damaged.name)))
             self._open(writable)
+            self.append(_salvage(self.damaged))
 
     def _open(self, writable: bool) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -68,23 +89,21 @@ class Journal:
             if version == 0:
                 self._db.executescript(_SCHEMA)
             elif self._db.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
-                corrupt = sqlite3.DatabaseError("the file fails its integrity check")
-                corrupt.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-                raise corrupt
-        self.refresh()
+                raise Damaged("the file fails its integrity check")
+            for table in ("SELECT crc, payload FROM blocks", "SELECT crc, value FROM notes"):
+                for crc, value in self._db.execute(table):
+                    _checked(crc, value)
+        if writable or version:  # else the writer has yet to create the tables
+            self._index()
 
-    def refresh(self) -> None:
-        """Index the blocks that were appended since the last look."""
-        with self._lock:
-            if not self._last_id and not self._db.execute("PRAGMA user_version").fetchone()[0]:
-                return  # the writer has yet to create the tables
-            query = "SELECT id, topic, end_row FROM blocks WHERE id > ? ORDER BY id"
-            for block_id, topic, end_row in self._db.execute(query, (self._last_id,)):
-                if topic not in self._ends:
-                    self._ids[topic], self._ends[topic] = array("q"), array("q")
-                self._ids[topic].append(block_id)
-                self._ends[topic].append(end_row)
-                self._last_id = block_id
+    def _index(self) -> None:
+        query = "SELECT id, topic, end_row FROM blocks WHERE id > ? ORDER BY id"
+        for block_id, topic, end_row in self._db.execute(query, (self._last_id,)):
+            if topic not in self._ends:
+                self._ids[topic], self._ends[topic] = array("q"), array("q")
+            self._ids[topic].append(block_id)
+            self._ends[topic].append(end_row)
+            self._last_id = block_id
 
     def end_row(self, topic: str) -> int:
         ends = self._ends.get(topic)
@@ -92,45 +111,55 @@ class Journal:
 
     def append(self, entries: Iterable[Entry], notes: Mapping[str, bytes] | None = None) -> None:
         """Store blocks and notes together: all of them reach the disk, or none."""
-        with self._lock, self._db:
-            self._db.executemany("INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?)", entries)
-            self._db.executemany("INSERT OR REPLACE INTO notes VALUES (?, ?)", (notes or {}).items())
-        self.refresh()
+        blocks = ((*entry[:3], zlib.crc32(entry.payload), entry.payload) for entry in entries)
+        with self._lock:
+            with self._db:
+                self._db.executemany("INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?)", blocks)
+                for key, value in (notes or {}).items():
+                    self._db.execute("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", (key, zlib.crc32(value), value))
+            self._index()
 
     def read(self, topic: str, from_row: int, max_bytes: int) -> list[Entry]:
         """The blocks that end after `from_row`, stopping once they hold `max_bytes`."""
         entries = []
-        query = "SELECT topic, first_row, end_row, payload FROM blocks WHERE id = ?"
         with self._lock:
             ids = self._ids.get(topic, ())
             for position in range(bisect_right(self._ends.get(topic, ()), from_row), len(ids)):
-                if found := self._db.execute(query, (ids[position],)).fetchone():  # else trimmed by the writer
-                    entries.append(Entry(*found))
-                    max_bytes -= len(found[3])
+                if found := self._db.execute(f"{_BLOCKS} WHERE id = ?", (ids[position],)).fetchone():  # else trimmed
+                    entries.append(Entry(topic, found[1], found[2], _checked(*found[3:])))
+                    max_bytes -= len(found[4])
                     if max_bytes <= 0:
                         break
         return entries
 
     def notes(self, prefix: str) -> dict[str, bytes]:
         """The notes whose keys start with `prefix`, by the rest of their keys."""
-        query = "SELECT key, value FROM notes WHERE substr(key, 1, ?) = ?"
+        query = "SELECT key, value FROM notes WHERE key >= ?1 AND key <= ?1 || char(1114111)"
         with self._lock:
-            return {key[len(prefix) :]: value for key, value in self._db.execute(query, (len(prefix), prefix))}
+            return {key[len(prefix) :]: value for key, value in self._db.execute(query, (prefix,))}
 
-    def trim(self, topic: str, end_row: int) -> None:
-        """Delete blocks up to `end_row`. A topic's last block stays: it says where the numbering is."""
+    def trim(self, end_rows: Mapping[str, int]) -> None:
+        """Delete each topic's blocks up to a row. Its last block stays: it says where the numbering is."""
         with self._lock:
-            ends = self._ends.get(topic, ())
-            if (count := min(bisect_right(ends, end_row), len(ends) - 1)) > 0:
+            known = ((topic, self._ends[topic], row) for topic, row in end_rows.items() if topic in self._ends)
+            counts = {topic: n for topic, ends, row in known if (n := min(bisect_right(ends, row), len(ends) - 1))}
+            if counts:
                 with self._db:
-                    self._db.executemany("DELETE FROM blocks WHERE id = ?", zip(self._ids[topic][:count]))
+                    for topic, count in counts.items():
+                        self._db.executemany("DELETE FROM blocks WHERE id = ?", zip(self._ids[topic][:count]))
+            for topic, count in counts.items():
                 del self._ids[topic][:count], self._ends[topic][:count]
 
-    def shrink(self) -> None:
-        """Give the space of trimmed blocks back to the disk."""
-        with self._lock:
-            self._db.executescript("PRAGMA incremental_vacuum")
+    def close(self, *, shrink: bool = False) -> None:
+        """`shrink` gives the space of trimmed blocks back to the disk."""
+        with self._lock, contextlib.closing(self._db), contextlib.suppress(sqlite3.Error):
+            if shrink:
+                self._db.executescript("PRAGMA incremental_vacuum")
 
-    def close(self) -> None:
-        with self._lock:
-            self._db.close()
+
+def _salvage(path: Path) -> Iterator[Entry]:
+    """The blocks before the first damaged one."""
+    with contextlib.closing(sqlite3.connect(path)) as db, contextlib.suppress(sqlite3.Error, UnicodeError):
+        db.execute("PRAGMA writable_schema = ON")  # lets SQLite read a file that is shorter than its header says
+        for topic, first_row, end_row, crc, payload in db.execute(f"{_BLOCKS} ORDER BY id"):
+            yield Entry(topic, first_row, end_row, _checked(crc, payload))

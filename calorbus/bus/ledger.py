@@ -1,16 +1,17 @@
 """The hub's books: which streams exist, how far each has come, and its rows."""
 
-import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from calorbus.bus import wire
+from calorbus.bus.archive import DamagedFile
 from calorbus.bus.journal import Entry, Journal
-from calorbus.bus.store import archive_in, journal_path
+from calorbus.bus.store import archive_in, journal_path, next_rows
 from calorbus.bus.streams import Stream
 
-log = logging.getLogger(__name__)
+MAX_TOPICS = 50_000
+_PAGE_FIELDS = 10_000
 _WIRE_KINDS = {"float": "f8", "int": "i8", "text": "text"}
 
 
@@ -18,15 +19,43 @@ class Ledger:
     def __init__(self, data_dir: Path) -> None:
         self.journal = Journal(journal_path(data_dir))
         self.archive = archive_in(data_dir)
-        self.streams = {stream.topic: stream for stream in self.archive.streams()}
-        self.archived = {topic: self.archive.end_row(topic) for topic in self.streams}
-        self.heads = {topic: max(rows, self.journal.end_row(topic)) for topic, rows in self.archived.items()}
+        self.notices = self.archive.repair()
+        """Damage and loss that have yet to be reported."""
+        if self.journal.damaged:
+            self.notices.append(f"The journal was damaged and is kept as {self.journal.damaged}; spools refill it.")
+        self.streams: dict[str, Stream] = {}
+        self.heads: dict[str, int] = {}
         """For each topic, the number of the next row to come."""
+        self.archived: dict[str, int] = {}
+        self.latest_ns: dict[str, int] = {}
+        self.missing_rows: dict[str, int] = {}
         self.edition = 0
         """Counts changes to the catalogue."""
-        self._kinds = {topic: _kinds(stream) for topic, stream in self.streams.items()}
+        self._editions: dict[str, int] = {}
+        self._kinds: dict[str, dict[str, str]] = {}
+        self._folded: dict[str, str] = {}
         self._staged: list[Entry] = []
-        self._staged_heads: dict[str, int] = {}
+        self._staged_ends: dict[str, tuple[int, int]] = {}
+        for stream in self.archive.streams():
+            self._enter(stream)
+
+    def _enter(self, stream: Stream) -> None:
+        topic = stream.topic
+        if topic not in self.streams:
+            self._count_archived(topic)
+            self.heads[topic] = max(self.archived[topic], self.journal.end_row(topic))
+            for entry in self.journal.read(topic, self.heads[topic] - 1, 1):
+                self.latest_ns[topic] = _last_time_ns(wire.inspect(entry.payload))
+        self.edition += 1
+        self._editions.pop(topic, None)
+        self.streams[topic], self._editions[topic], self._kinds[topic] = stream, self.edition, _kinds(stream)
+        self._folded[topic.casefold()] = topic
+
+    def _count_archived(self, topic: str) -> None:
+        pieces = self.archive.pieces(topic)
+        self.archived[topic] = pieces[-1].end_row if pieces else 0
+        if missing := self.archived[topic] - sum(piece.end_row - piece.first_row for piece in pieces):
+            self.missing_rows[topic] = max(missing, self.missing_rows.get(topic, 0))
 
     def declare(self, stream: Stream) -> None:
         """Enter a stream in the catalogue. It may gain fields later, but keeps its writer and its fields' kinds."""
@@ -38,14 +67,24 @@ class Ledger:
             if changed := [name for name, kind in self._kinds[topic].items() if kinds.get(name, kind) != kind]:
                 raise ValueError(f"field '{changed[0]}' of {topic} is stored as another kind; give it a new name")
             stream = replace(stream, fields=(*stream.fields, *(f for f in known.fields if f.name not in kinds)))
-        elif twin := next((other for other in self.streams if other.casefold() == topic.casefold()), None):
+        elif twin := self._folded.get(topic.casefold()):
             raise ValueError(f"{topic} differs from the stored {twin} only in letter case; rename it")
+        elif len(self.streams) >= MAX_TOPICS:
+            raise ValueError(f"a hub holds at most {MAX_TOPICS} topics")
         if stream != known:
             self.archive.declare(stream)
-            self.streams[topic], self._kinds[topic] = stream, _kinds(stream)
-            self.heads.setdefault(topic, self.journal.end_row(topic))
-            self.archived.setdefault(topic, 0)
-            self.edition += 1
+            self._enter(stream)
+
+    def changes(self, since: int) -> tuple[list[Stream], int]:
+        """Streams entered after an edition, as many as fit a message, and the edition that they reach."""
+        page, fields = [], 0
+        for topic, edition in self._editions.items():
+            if edition > since:
+                page.append(self.streams[topic])
+                fields += 5 + len(page[-1].fields)
+                if fields > _PAGE_FIELDS:
+                    return page, edition
+        return page, self.edition
 
     def stage(self, topic: str, payload: bytes, believed_head: int) -> None:
         """Keep the rows of a block that are new, for the next commit.
@@ -58,23 +97,25 @@ class Ledger:
         block, kinds = wire.inspect(payload), self._kinds[topic]
         if wrong := [name for name, column in block["columns"].items() if kinds.get(name) != column[0]]:
             raise ValueError(f"{topic} does not declare '{wrong[0]}' in that kind")
-        head = self._staged_heads.get(topic, self.heads[topic])
+        head = self._staged_ends[topic][0] if topic in self._staged_ends else self.heads[topic]
         if believed_head > head or block["end_row"] <= head:
             return
-        if block["first_row"] > head:
-            log.warning("Rows %d to %d of %s never reached the hub.", head, block["first_row"] - 1, topic)
-        elif block["first_row"] < head:
+        if block["first_row"] < head:
             payload = wire.encode(wire.decode(topic, payload).since(head))
         self._staged.append(Entry(topic, max(head, block["first_row"]), block["end_row"], payload))
-        self._staged_heads[topic] = block["end_row"]
+        self._staged_ends[topic] = block["end_row"], _last_time_ns(block)
 
     def commit(self) -> list[Entry]:
         """Write all staged blocks with one flush of the disk. If that fails, they count as never received."""
-        entries, heads = self._staged, self._staged_heads
-        self._staged, self._staged_heads = [], {}
+        entries, ends = self._staged, self._staged_ends
+        self._staged, self._staged_ends = [], {}
         if entries:
             self.journal.append(entries)
-            self.heads.update(heads)
+        for topic, first_row, end_row, _ in entries:
+            if missing := first_row - self.heads[topic]:
+                self.missing_rows[topic] = self.missing_rows.get(topic, 0) + missing
+                self.notices.append(f"{missing} rows of {topic}, before row {first_row}, never reached the hub.")
+            self.heads[topic], self.latest_ns[topic] = end_row, ends[topic][1]
         return entries
 
     def read(self, cursors: Mapping[str, int], max_bytes: int) -> list[bytes]:
@@ -88,22 +129,28 @@ class Ledger:
         return frames
 
     def _payloads(self, topic: str, cursor: int, max_bytes: int) -> Iterable[bytes]:
-        entries = self.journal.read(topic, cursor, max_bytes)
-        if not entries or entries[0].first_row > cursor:
-            archived = self.archive.read(topic, cursor)
-            if archived and (not entries or archived.first_row < entries[0].first_row):
-                return [wire.encode(archived)]
-        return [entry.payload for entry in entries]
+        try:
+            found = next_rows(self.journal, self.archive, topic, cursor, max_bytes)
+        except DamagedFile as damage:
+            self.notices.append(self.archive.set_aside(damage.path))
+            self._count_archived(topic)
+            return self._payloads(topic, cursor, max_bytes)
+        return found if isinstance(found, list) else [payload for _, payload in wire.encode_all(found)]
 
-    def trim(self, topic: str) -> None:
-        """Drop from the journal what the archive holds; consumers that are behind read it from there."""
-        self.archived[topic] = self.archive.end_row(topic)
-        self.journal.trim(topic, self.archived[topic])
+    def trim(self, topics: list[str]) -> None:
+        """Note what the archive now holds, and drop from the journal what it held the time before.
 
-    def close(self) -> None:
-        self.journal.shrink()
-        self.journal.close()
+        So the newest file's rows are still here, should a power cut tear it.
+        """
+        before = {topic: self.archived[topic] for topic in topics}
+        for topic in topics:
+            self._count_archived(topic)
+        self.journal.trim({topic: rows for topic, rows in before.items() if rows < self.archived[topic]})
 
 
 def _kinds(stream: Stream) -> dict[str, str]:
     return {field.name: _WIRE_KINDS[field.kind] for field in stream.fields}
+
+
+def _last_time_ns(block: Mapping[str, bytes]) -> int:
+    return int.from_bytes(block["time_ns"][-8:], "little", signed=True)

@@ -12,8 +12,13 @@ from typing import Any
 import zmq
 
 from calorbus.bus import wire
+from calorbus.bus.keys import ClientKey
 
-LOOPBACK_ANY_PORT = "tcp://127.0.0.1:*"
+_SLOWEST_BYTES_PER_S = 200_000
+
+
+def host_of(endpoint: str) -> str:
+    return endpoint.removeprefix("tcp://").rpartition(":")[0]
 
 
 def is_loopback(host: str) -> bool:
@@ -33,10 +38,17 @@ class Refused(Exception):
 
 @dataclass(frozen=True)
 class HubAddress:
-    """Where a campaign's hub is: at a fixed address, or wherever the data folder's `hub.json` says."""
+    """Where a campaign's hub is: with a `key`, at the fixed address; else where the data folder's `hub.json` says."""
 
     data_dir: Path
     fixed: str | None = None
+    secure: bool = False
+    """Whether the fixed address needs a key even on loopback."""
+    key: ClientKey | None = None
+
+    @property
+    def needs_key(self) -> bool:
+        return self.fixed is not None and (self.secure or not is_loopback(host_of(self.fixed)))
 
     @property
     def file(self) -> Path:
@@ -45,8 +57,8 @@ class HubAddress:
     def advertised(self) -> dict[str, str]:
         """The last hub's `address`, `feed` and `boot` (a token of that one start); empty if there was none."""
         try:
-            return json.loads(self.file.read_text(encoding="utf-8"))
-        except (OSError, ValueError):
+            return dict(json.loads(self.file.read_text(encoding="utf-8")))
+        except (OSError, ValueError, TypeError):
             return {}
 
 
@@ -70,12 +82,14 @@ class Link:
         socket = self._socket or self._connect()
         try:
             socket.send_multipart([wire.pack({"op": op, "boot": self._boot, **arguments}), *frames])
-            answered = socket.poll(int(1000 * (self.timeout_s + arguments.get("wait_s", 0))))
+            size = sum(map(len, frames)) + arguments.get("max_bytes", 0) if self.hub.key else 0
+            patience_s = self.timeout_s + arguments.get("wait_s", 0) + size / _SLOWEST_BYTES_PER_S
+            answered = socket.poll(int(1000 * patience_s))
         except zmq.Again:
             answered = False
         if not answered:
             self.close()  # a new socket can neither get the late reply nor sit on a dead connection
-            raise HubAway("the hub does not answer")
+            raise HubAway("the hub does not answer" + (", or does not allow this key" if self.hub.key else ""))
         header, *more = socket.recv_multipart()
         reply = wire.unpack(header)
         if "away" in reply:
@@ -87,14 +101,19 @@ class Link:
 
     def _connect(self) -> zmq.Socket[bytes]:
         # A remembered port may since have gone to another campaign's hub; the boot token tells them apart.
-        found = {"address": self.hub.fixed} if self.hub.fixed else self.hub.advertised()
+        fixed = self.hub.fixed
+        key = self.hub.key if self.hub.needs_key else None
+        found = {"address": fixed} if fixed and (key or not self.hub.needs_key) else self.hub.advertised()
         if "address" not in found:
             raise HubAway("the hub has not started")
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
         socket.linger = 0
         socket.immediate = 1  # so that a hub which is not there fails the send, well before the time-out
-        socket.sndtimeo = 1000
+        socket.sndtimeo = 3000 if self.hub.key else 300
         socket.maxmsgsize = wire.MAX_MESSAGE_BYTES
+        socket.reconnect_ivl = 20
+        if key:
+            key.secure(socket)
         socket.connect(found["address"])
         self._socket, self._boot = socket, found.get("boot")
         return socket

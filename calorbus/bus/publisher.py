@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import sqlite3
 import threading
 import time
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from pathlib import Path
 
 from calorbus.bus import wire
@@ -17,10 +19,10 @@ from calorbus.bus.streams import Stream
 
 log = logging.getLogger(__name__)
 BATCH_S = 0.1
-_BLOCK_BYTES = 1 << 20
 _SEND_BYTES = 4 << 20
 _PENDING_BYTES = 8 << 20
 _IDLE_S = 1.0
+_DECLARED_AT_ONCE = 64
 
 
 class Publisher:
@@ -34,6 +36,7 @@ class Publisher:
         self.spool = Journal(spool)
         self.problem = ""
         """Why rows are not reaching the hub at the moment, if they are not."""
+        self.spool_is_full = False
         self._link = Link(hub)
         self._changed = threading.Condition()
         self._streams = {
@@ -54,13 +57,17 @@ class Publisher:
         with self._changed:
             if self._streams.get(stream.topic) != stream:
                 self._streams[stream.topic] = stream
-                self._next_rows.setdefault(stream.topic, 0)
+                self._next_rows.setdefault(stream.topic, self.spool.end_row(stream.topic))
                 self._undeclared.add(stream.topic)
                 self._pending_notes[f"stream:{stream.topic}"] = wire.pack({"stream": stream.to_plain()})
                 self._changed.notify_all()
 
     def next_row(self, topic: str) -> int:
         return self._next_rows[topic]
+
+    def next_rows(self) -> dict[str, int]:
+        with self._changed:
+            return dict(self._next_rows)
 
     def follow_hub(self, topics: Iterable[str], timeout_s: float) -> bool:
         """Number new rows after those that the hub has: for a writer that cannot produce its old rows again."""
@@ -98,6 +105,11 @@ class Publisher:
         """The last checkpoint that reached the spool under this key."""
         return self.spool.notes(f"checkpoint:{key}").get("")
 
+    @property
+    def delivered(self) -> bool:
+        """Whether the hub has every stream and row."""
+        return not self._undeclared and not self.unacknowledged_rows()
+
     def unacknowledged_rows(self) -> int:
         with self._changed:
             return sum(max(0, rows - self._heads.get(topic, 0)) for topic, rows in self._next_rows.items())
@@ -107,7 +119,7 @@ class Publisher:
 
         def flushed() -> bool:
             spooled = not (self._pending or self._pending_notes or self._spooling)
-            return spooled and not (acknowledged and (self._undeclared or self.unacknowledged_rows()))
+            return spooled and (self.delivered or not acknowledged)
 
         with self._changed:
             self._hurry = bool(self._pending or self._pending_notes)
@@ -123,8 +135,7 @@ class Publisher:
         for thread in self._threads:
             thread.join()
         self._link.close()
-        self.spool.shrink()
-        self.spool.close()
+        self.spool.close(shrink=True)
 
     def _spool_loop(self) -> None:
         while True:
@@ -147,11 +158,14 @@ class Publisher:
     def _write_spool(self, entries: list[Entry], notes: dict[str, bytes]) -> None:
         while True:
             try:
-                return self.spool.append(entries, notes)
+                self.spool.append(entries, notes)
+                self.spool_is_full = False
+                return
             except sqlite3.Error as error:
+                self.spool_is_full = True
                 self._complain(f"{self.spool.path} cannot be written ({error}); free some disk space")
                 if self._closed:
-                    return None
+                    return
                 time.sleep(_IDLE_S)
 
     def _unsent(self) -> dict[str, int]:
@@ -162,7 +176,7 @@ class Publisher:
         while not self._closed:
             with self._changed:
                 self._changed.wait_for(lambda: self._undeclared or self._unsent() or self._closed, _IDLE_S)
-                declaring = [self._streams[topic] for topic in self._undeclared]
+                declaring = [self._streams[topic] for topic in islice(self._undeclared, _DECLARED_AT_ONCE)]
                 unsent = self._unsent()
             if self._closed:
                 return
@@ -171,20 +185,23 @@ class Publisher:
                     reply = self._link.request("declare", streams=[stream.to_plain() for stream in declaring])
                 else:  # with nothing unsent this still finds out whether the hub has restarted
                     reply = self._link.request("publish", self._frames(unsent), heads=unsent)
-                for topic, rows in reply["archived"].items():
-                    self.spool.trim(topic, rows)
             except (HubAway, Refused, sqlite3.Error) as error:
+                if isinstance(error, Refused):  # perhaps by a new hub that lacks a catalogue entry
+                    with self._changed:
+                        self._undeclared |= unsent.keys()
                 self._complain(str(error), expected=isinstance(error, HubAway))
                 time.sleep(BATCH_S if isinstance(error, HubAway) else _IDLE_S)
                 continue
             with self._changed:
-                self.problem = ""
-                if boot not in (None, reply["boot"]):
-                    self._undeclared = set(self._streams)
+                self.problem = self.problem if self.spool_is_full else ""
+                if boot not in (None, reply["boot"]):  # what the last hub acknowledged may be gone with its journal
+                    self._undeclared, self._heads = set(self._streams), {}
                 boot = reply["boot"]
                 self._undeclared -= {stream.topic for stream in declaring if self._streams[stream.topic] is stream}
                 self._heads |= reply["heads"]
                 self._changed.notify_all()
+            with contextlib.suppress(sqlite3.Error):  # on a full disk; the next reply brings another try
+                self.spool.trim(reply["archived"])
 
     def _frames(self, heads: dict[str, int]) -> list[bytes]:
         frames: list[bytes] = []
@@ -205,9 +222,6 @@ def _entries(blocks: list[Block]) -> Iterable[Entry]:
     """One topic's blocks, joined where they follow one another and cut to a size that is quick to send."""
     breaks = [i for i in range(1, len(blocks)) if blocks[i].first_row != blocks[i - 1].end_row]
     for start, stop in zip([0, *breaks], [*breaks, len(blocks)], strict=True):
-        rows = Rows.concat(block.rows for block in blocks[start:stop])
-        length = max(1, len(rows) * _BLOCK_BYTES // rows.nbytes)
-        for offset in range(0, len(rows), length):
-            part = rows if length >= len(rows) else rows[offset : offset + length]
-            block = Block(blocks[0].topic, blocks[start].first_row + offset, part)
-            yield Entry(block.topic, block.first_row, block.end_row, wire.encode(block))
+        joined = Block(blocks[0].topic, blocks[start].first_row, Rows.concat(b.rows for b in blocks[start:stop]))
+        for part, payload in wire.encode_all(joined):
+            yield Entry(part.topic, part.first_row, part.end_row, payload)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,9 +11,10 @@ import numpy as np
 
 from calorbus.bus import wire
 from calorbus.bus.archive import Archive
-from calorbus.bus.journal import Journal
+from calorbus.bus.journal import Journal, is_damage
 from calorbus.bus.rows import Block, Rows
 from calorbus.bus.streams import Stream, current
+from calorbus.errors import UserError
 
 _READ_BYTES = 4 << 20
 
@@ -24,13 +27,33 @@ def archive_in(data_dir: Path) -> Archive:
     return Archive(data_dir / "archive")
 
 
+def next_rows(journal: Journal | None, archive: Archive, topic: str, row: int, max_bytes: int) -> list[bytes] | Block:
+    """The rows from `row` on: payloads from the journal or, where that has been trimmed, a block from the archive."""
+    entries = journal.read(topic, row, max_bytes) if journal else []
+    if not entries or entries[0].first_row > row:
+        archived = archive.read(topic, row)
+        if archived and (not entries or archived.first_row < entries[0].first_row):
+            return archived
+    return [entry.payload for entry in entries]
+
+
 class Store:
     """A view of the data folder as it was when opened."""
 
     def __init__(self, data_dir: Path) -> None:
         self.archive = archive_in(data_dir)
         path = journal_path(data_dir)
-        self._journal = Journal(path, writable=False) if path.exists() else None
+        self._journal = None
+        with self._reading_journal():
+            self._journal = Journal(path, writable=False) if path.exists() else None
+
+    @contextlib.contextmanager
+    def _reading_journal(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            mend = "`calorbus run` repairs it" if is_damage(error) else "Its folder must be writable"
+            raise UserError(f"{journal_path(self.archive.folder.parent)} cannot be read ({error}). {mend}.") from None
 
     def __enter__(self) -> Store:
         return self
@@ -49,20 +72,15 @@ class Store:
     def blocks(self, topic: str, from_row: int = 0) -> Iterator[Block]:
         """The topic's rows from `from_row` on, a few megabytes at a time."""
         end_row = self.end_row(topic)
-        while from_row < end_row and (blocks := self._read(topic, from_row)):
-            for block in blocks:
-                yield block.since(from_row)
-                from_row = block.end_row
-
-    def _read(self, topic: str, from_row: int) -> list[Block]:
-        # The journal comes first: whatever it no longer has was archived before it was trimmed.
-        entries = self._journal.read(topic, from_row, _READ_BYTES) if self._journal else []
-        if not entries or entries[0].first_row > from_row:
-            archived = self.archive.read(topic, from_row)
-            if archived and (not entries or archived.first_row < entries[0].first_row):
-                return [archived]
-        # Only the first run: a break after it may be rows that were trimmed during the read.
-        return [next(wire.decode_all(topic, (entry.payload for entry in entries)))] if entries else []
+        while from_row < end_row:
+            with self._reading_journal():
+                found = next_rows(self._journal, self.archive, topic, from_row, _READ_BYTES)
+            if not found:
+                return
+            # Only the first run of blocks: a break after it may be rows that were trimmed during the read.
+            block = next(wire.decode_all(topic, found)) if isinstance(found, list) else found
+            yield block.since(from_row)
+            from_row = block.end_row
 
     def scan(self, streams: list[Stream]) -> Iterator[Rows]:
         """The rows of one stream in pieces, or of several parts of a stream (events) merged by time."""

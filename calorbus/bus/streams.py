@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from calorbus.bus.rows import Column, Rows
 
 MAX_NAME_BYTES = 80
 MAX_FIELDS = 2048
+MAX_TEXT_BYTES = 8000
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
 _RESERVED_FIELDS = {"time", "time_ns", "unix_time_s", "cell", "campaign", "revision"}
@@ -79,8 +81,9 @@ class Field:
     def conform(self, column: Column) -> Column:
         """A copy of the column in this field's kind, or an error if that would change its values."""
         if self.kind == "text":
-            if column.dtype != object or set(map(type, column)) - {str}:
-                raise ValueError(f"field '{self.name}' is declared as text but holds something else")
+            texts = set(column.tolist())
+            if not all(type(text) is str and len(text.encode()) <= MAX_TEXT_BYTES for text in texts):
+                raise ValueError(f"field '{self.name}' must hold texts of at most {MAX_TEXT_BYTES} bytes")
             return column.copy()
         if column.dtype == object:
             if any(isinstance(value, str) for value in column):
@@ -111,22 +114,28 @@ class Stream:
 
     def __post_init__(self) -> None:
         check_cell_name(self.cell)
-        for name in (self.name, *filter(None, (self.part, self.writer))):
+        for name in (self.name, *(name for name in (self.part, self.writer) if name != "")):
             check_name(name)
         object.__setattr__(self, "fields", tuple(self.fields))
         if len(self.fields) > MAX_FIELDS or len({f.name for f in self.fields}) < len(self.fields):
             raise ValueError(f"stream '{self.name}' must have at most {MAX_FIELDS} fields, each named once")
         if type(self.revision) is not int or not 0 <= self.revision < 10**9:
             raise ValueError(f"stream '{self.name}' has an impossible revision")
+        if not isinstance(self.provenance, Mapping):
+            raise ValueError(f"stream '{self.name}' has a malformed entry")
 
-    @property
+    @cached_property
     def topic(self) -> str:
         revision = str(self.revision) if self.revision > 1 else ""
         return "".join(f"{segment}/" for segment in (self.cell, self.name, self.part, revision) if segment)
 
+    @cached_property
+    def field_names(self) -> frozenset[str]:
+        return frozenset(field.name for field in self.fields)
+
     def conform(self, rows: Rows) -> Rows:
         """A copy of the rows with exactly the declared fields. A float field that was left out is NaN."""
-        if undeclared := rows.columns.keys() - {f.name for f in self.fields}:
+        if undeclared := rows.columns.keys() - self.field_names:
             raise ValueError(f"stream '{self.name}' does not declare the field '{min(undeclared)}'")
         if missing := [f.name for f in self.fields if f.kind != "float" and f.name not in rows]:
             raise ValueError(f"rows of stream '{self.name}' lack the field '{missing[0]}'")

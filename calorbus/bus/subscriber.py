@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import groupby
 
 from calorbus.bus import wire
-from calorbus.bus.link import Link
+from calorbus.bus.link import HubAway, Link
 from calorbus.bus.rows import Block
 from calorbus.bus.streams import Stream
 
@@ -18,15 +18,21 @@ class Subscriber:
         """The catalogue by topic, every revision included."""
         self.heads: dict[str, int] = {}
         self.ended: set[str] = set()
-        self._edition: tuple[str, int] | None = None
+        self._boot, self._edition = "", 0
 
     def refresh(self) -> bool:
         """Learn how far each topic has come. True if the catalogue has changed."""
         reply = self.link.request("heads")
-        edition = (reply["boot"], reply["edition"])
-        if changed := edition != self._edition:
-            streams = map(Stream.from_plain, self.link.request("catalogue")["streams"])
-            self.streams, self._edition = {stream.topic: stream for stream in streams}, edition
+        if reply["boot"] != self._boot:
+            self._boot, self._edition = reply["boot"], 0
+        changed, streams, edition = self._edition < reply["edition"], self.streams, self._edition
+        while edition < reply["edition"]:
+            page = self.link.request("catalogue", since=edition)
+            if page["boot"] != self._boot:
+                raise HubAway("the hub has restarted")
+            streams = streams | {stream.topic: stream for stream in map(Stream.from_plain, page["streams"])}
+            edition = page["edition"]
+        self.streams, self._edition = streams, edition
         self.heads, self.ended = reply["heads"], set(reply["ended"])
         return changed
 

@@ -10,8 +10,12 @@ from calorbus.bus.rows import Block, Column, Rows
 from calorbus.bus.streams import MAX_FIELDS, MAX_NAME_BYTES
 
 VERSION = 1
-MAX_MESSAGE_BYTES = 64 << 20
+MAX_MESSAGE_BYTES = 16 << 20
 MAX_BLOCK_VALUES = MAX_MESSAGE_BYTES // 8
+MAX_ITEMS = 500_000
+"""Entries in all of a message's lists and maps: each takes one byte to send, and up to a hundred to hold."""
+MAX_NESTING = 32
+BLOCK_BYTES = 1 << 20
 _NUMBERS = {"f8": "<f8", "i8": "<i8"}
 
 
@@ -24,13 +28,52 @@ def pack(message: dict[str, Any]) -> bytes:
 
 
 def unpack(data: bytes) -> dict[str, Any]:
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise WireError(f"a message holds at most {MAX_MESSAGE_BYTES} bytes")
     try:
-        message = msgpack.unpackb(data)
+        message = msgpack.unpackb(data, **(_item_limits() if len(data) > MAX_ITEMS else {}))
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise WireError(f"not msgpack: {error}") from None
     if not isinstance(message, dict) or message.get("v") != VERSION:
         raise WireError(f"not a calorbus message of format version {VERSION}")
     return message
+
+
+def _item_limits() -> dict[str, Any]:
+    room = MAX_ITEMS
+
+    def count(container: Any) -> Any:
+        nonlocal room
+        room -= 1 + len(container)
+        if room < 0:
+            raise ValueError(f"a message holds at most {MAX_ITEMS} entries")
+        return container
+
+    return {"list_hook": count, "object_hook": count, "max_array_len": MAX_ITEMS, "max_map_len": MAX_ITEMS}
+
+
+def shallow(value: Any) -> Any:
+    """The value, unless it is nested too deeply to be kept and passed on."""
+    level = [value]
+    for _ in range(MAX_NESTING):
+        containers = (each.values() if type(each) is dict else each for each in level if type(each) in (dict, list))
+        if not (level := [inner for container in containers for inner in container]):
+            return value
+    raise WireError(f"a message is nested at most {MAX_NESTING} deep")
+
+
+def encode_all(block: Block) -> Iterator[tuple[Block, bytes]]:
+    """The block in parts that are quick to send, each with its payload."""
+    rows = block.rows
+    parts = -(-rows.nbytes // BLOCK_BYTES)
+    if parts <= 1:
+        payload = encode(block)
+        if len(payload) <= 2 * BLOCK_BYTES or len(rows) == 1:  # long texts can make it more
+            yield block, payload
+            return
+    length = -(-len(rows) // max(parts, 2))
+    for start in range(0, len(rows), length):
+        yield from encode_all(Block(block.topic, block.first_row + start, rows[start : start + length]))
 
 
 def encode(block: Block) -> bytes:
