@@ -1,6 +1,7 @@
 """Everything a plugin author imports."""
 
 from calorbus.api.cell import Cell, Thermal
+from calorbus.api.clock import now_ns
 from calorbus.api.hooks import classes_in, hookimpl
 from calorbus.api.panel import Panel
 from calorbus.api.plugin import Plugin, RetryLater
@@ -36,5 +37,6 @@ __all__ = [
     "classes_in",
     "hookimpl",
     "import_extra",
+    "now_ns",
     "read_table",
 ]

@@ -1,9 +1,9 @@
 """What sources, processors and sinks have in common."""
 
-import time
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from calorbus.api.clock import now_ns
 from calorbus.api.panel import Panel
 from calorbus.api.settings import Settings as BaseSettings
 
@@ -38,7 +38,7 @@ class Plugin:
 
     def event(self, level: Level, message: str, *, time_ns: int | None = None, cell: str | None = None) -> None:
         """Add a row to the `events` stream, by default now and for every cell that this plugin serves."""
-        self._events.append(Event(time.time_ns() if time_ns is None else int(time_ns), level, message, cell))
+        self._events.append(Event(now_ns() if time_ns is None else int(time_ns), level, message, cell))
 
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []

@@ -41,6 +41,8 @@ class Processor(Plugin):
     def __init__(self, settings: Any, cell: Cell) -> None:
         super().__init__(settings)
         self.cell = cell
+        self.asked_for = False
+        """Whether the campaign file has a table for it, even an empty one."""
         self.settled_ns: int | None = None
         """A promise that no row still to come is earlier than this. Set it if others follow this sparse stream."""
 

@@ -25,6 +25,10 @@ FilePath = Annotated[Path, AfterValidator(_beside_campaign)]
 """A path that is relative to the campaign file."""
 
 
+REVEALED: set[str] = set()
+"""The secrets that this process has read; they are blanked out of its logs and events."""
+
+
 class Secret(Settings):
     """Where a password or token is kept: `{ env = "NAME" }` or `{ file = "path" }`."""
 
@@ -41,6 +45,10 @@ class Secret(Settings):
         return given
 
     def reveal(self) -> str:
+        REVEALED.add(secret := self._read())
+        return secret
+
+    def _read(self) -> str:
         if self.file is not None:
             try:
                 return self.file.read_text(encoding="utf-8-sig").strip()

@@ -1,8 +1,14 @@
 """The built-in sources: files, instruments and the simulated lab."""
 
-from calorbus.api import Source, classes_in, hookimpl
+from calorbus.api import Processor, Source, classes_in, hookimpl
 
 
 @hookimpl
 def calorbus_sources() -> list[type[Source]]:
     return classes_in(__name__, Source)
+
+
+@hookimpl
+def calorbus_processors() -> list[type[Processor]]:
+    """Those that belong with a sensor, and share its settings."""
+    return classes_in(__name__, Processor)

@@ -46,6 +46,14 @@ class EntropyProfile(api.Processor):
             page="Thermodynamics",
             note="`pair` needs no OCV; `charge` and `discharge` are only as good as the OCV in force.",
         ),
+        Panel(
+            "Entropy against open-circuit voltage",
+            ["entropy_J_per_mol_K"],
+            x="ocv_V",
+            curves_by=["method", "cycle"],
+            page="Ageing",
+            note="Hysteresis that shows against state of charge and vanishes here is the host lattice's.",
+        ),
     )
 
     def choose_inputs(self, available: Callable[[str], bool]) -> None:

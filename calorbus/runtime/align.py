@@ -11,6 +11,7 @@ from calorbus.bus.streams import Field
 from calorbus.runtime.feed import Feed
 
 NEVER, FOREVER = -(2**63), 2**63 - 1
+_SET_BACK_NS = 30 * 10**9
 Times = NDArray[np.int64]
 
 
@@ -20,6 +21,7 @@ class View(NamedTuple):
     rows: Rows
     numbers: Times
     end_row: int
+    limits_ns: tuple[int, int]
     horizon_ns: int
     """No row after these is earlier than this."""
 
@@ -27,10 +29,11 @@ class View(NamedTuple):
 class Lane:
     """A cursor into one topic. It holds no backlog: rows that cannot be used yet are read again."""
 
-    def __init__(self, topic: str) -> None:
-        self.topic = topic
+    def __init__(self, topic: str, max_gap_ns: int) -> None:
+        self.topic, self.max_gap_ns = topic, max_gap_ns
         self.row = 0
-        self.latest_ns = NEVER
+        self.latest_ns = self.peak_ns = self.resume_ns = NEVER
+        """The last time taken, the highest seen, and the lowest that is taken next."""
         self.last = Rows()
         """The rows taken that share the latest time."""
         self.closed_at: int | None = None
@@ -42,16 +45,22 @@ class Lane:
         if fields is not None:
             rows = Rows(rows.time_ns, {f.name: rows.columns.get(f.name, _UNKNOWN[f.kind]) for f in fields})
         numbers = np.arange(end_row - len(rows), end_row)
-        if len(rows) and (rows.time_ns[0] < self.latest_ns or (rows.time_ns[1:] < rows.time_ns[:-1]).any()):
-            in_order = rows.time_ns >= np.maximum(np.maximum.accumulate(rows.time_ns), self.latest_ns)
-            rows, numbers = rows[in_order], numbers[in_order]
+        times = rows.time_ns
+        limits_ns = (int(times[-1]),) * 2 if len(rows) else (self.peak_ns, self.resume_ns)
+        if len(rows) and (times[0] < self.resume_ns or (times[1:] < times[:-1]).any()):
+            # While a clock that was set back catches up, real time passes unseen: that must show as a gap.
+            peak_ns = np.maximum(np.maximum.accumulate(times), self.peak_ns)
+            bar_ns = peak_ns + np.where(peak_ns - times > _SET_BACK_NS, self.max_gap_ns + 1, 0)
+            resume_ns = np.maximum(np.maximum.accumulate(bar_ns), self.resume_ns)
+            rows, numbers = rows[times >= resume_ns], numbers[times >= resume_ns]
+            limits_ns = int(peak_ns[-1]), int(resume_ns[-1])
         horizon_ns = int(rows.time_ns[-1]) if len(rows) else self.latest_ns
         settled_ns, settled_rows = feed.settled.get(self.topic, (NEVER, 0))
         if end_row >= settled_rows:
             horizon_ns = max(horizon_ns, settled_ns)
         if end_row == feed.end(self.topic):
             horizon_ns, self.closed_at = FOREVER, end_row
-        return View(rows, numbers, end_row, horizon_ns)
+        return View(rows, numbers, end_row, limits_ns, horizon_ns)
 
     def take(self, view: View, count: int) -> Rows:
         taken = view.rows[:count]
@@ -60,7 +69,9 @@ class Lane:
             latest_ns = int(taken.time_ns[-1])
             tail = taken[np.arange(np.searchsorted(taken.time_ns, latest_ns), count)]  # a copy: the block can go
             self.last = Rows.concat([self.last, tail]) if latest_ns == self.latest_ns else tail
-            self.latest_ns = latest_ns
+            self.latest_ns = self.peak_ns = self.resume_ns = latest_ns
+        if count == len(view.rows):
+            self.peak_ns, self.resume_ns = view.limits_ns
         return taken
 
 
@@ -81,13 +92,13 @@ class Aligner:
 
     def __init__(self, inputs: Mapping[str, Sequence[Field]], follows: Mapping[str, str], max_gap_s: float) -> None:
         self._fields, self._max_gap_ns = inputs, int(max_gap_s * 1e9)
-        self.lanes = [Lane(topic) for topic in inputs]
-        self.followed = {wanted: Lane(topic) for wanted, topic in follows.items()}
+        self.lanes = [Lane(topic, self._max_gap_ns) for topic in inputs]
+        self.followed = {wanted: Lane(topic, self._max_gap_ns) for wanted, topic in follows.items()}
 
     def all_lanes(self) -> list[Lane]:
         return [*self.lanes, *self.followed.values()]
 
-    def step(self, feed: Feed) -> Aligned:
+    def step(self, feed: Feed, most_rows: int | None = None) -> Aligned:
         lanes = self.all_lanes()
         rows_before = sum(lane.row for lane in lanes)
         clock, *others = self.lanes
@@ -100,7 +111,7 @@ class Aligner:
         views |= {lane: lane.look(feed, None) for lane in self.followed.values()}
         slowest = min(views, key=lambda lane: views[lane].horizon_ns, default=clock)
         horizon_ns = views[slowest].horizon_ns if views else FOREVER
-        count = int(np.searchsorted(times, horizon_ns))
+        count = int(np.searchsorted(times[:most_rows], horizon_ns))
         repeats = len(clock.last) if count and times[0] == clock.latest_ns else 0
         rows = clock.take(ticks, count)
         for lane in others if count else ():

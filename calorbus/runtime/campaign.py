@@ -1,10 +1,12 @@
 """A campaign: its file, checked against the plugins that it names."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from calorbus.api import Cell, Plugin, Processor, Settings, Sink, Source
+from calorbus.bus.keys import ClientKey
 from calorbus.bus.link import HubAddress
 from calorbus.runtime.campaign_schema import CampaignFile, PluginTable
 from calorbus.runtime.campaign_text import CampaignText, Place, read_text, suggest
@@ -18,6 +20,7 @@ P = TypeVar("P", bound=Plugin)
 class Configured(Generic[P]):
     cls: type[P]
     settings: Settings
+    has_table: bool = True
 
 
 class Campaign:
@@ -29,7 +32,8 @@ class Campaign:
         self.file = self.source_text.validate(CampaignFile, self.source_text.parse())
         self.name = self.file.campaign.name or path.stem
         self.data_dir = self.file.campaign.data_dir
-        self.hub = HubAddress(self.data_dir, self.file.hub.address)
+        key = ClientKey.read(Path(key_file)) if (key_file := os.environ.get("CALORBUS_KEY")) else None
+        self.hub = HubAddress(self.data_dir, self.file.hub.address, self.file.hub.secure, key)
         self.registry = load_registry(tuple(self.file.campaign.plugins))
         self.cells = {
             name: Cell.model_construct(
@@ -68,14 +72,19 @@ class Campaign:
         return configured
 
     def _check_names(self) -> None:
-        derived = [EVENTS, *self.registry.classes["processor"]]
+        derived = [EVENTS, "alarms", "monitor", *self.registry.classes["processor"]]
         for group, names in (("cells", list(self.cells)), ("sources", list(self.sources)), ("sinks", list(self.sinks))):
             reserved = derived if group == "sources" else []
-            taken = {name.casefold(): f"the derived stream '{name}'" for name in reserved}
+            taken = {name.casefold(): f"calorbus's own '{name}'" for name in reserved}
             for name in names:
                 if other := taken.get(name.casefold()):
                     raise self.source_text.error((group, name), f"this would share a folder with {other}. Rename it.")
                 taken[name.casefold()] = f"'{name}'"
+        workers = [f"worker-{number + 1}" for number in range(self.file.campaign.workers)]
+        movable = [*(f"source-{name}" for name in self.sources), *workers, *(f"sink-{name}" for name in self.sinks)]
+        if unknown := [name for name in self.file.hub.remote if name not in movable]:
+            mend = suggest(unknown[0], movable, "nodes that can run elsewhere")
+            raise self.source_text.error(("hub", "remote"), f"there is no node '{unknown[0]}'. {mend}")
         for name, table in self.file.processors.items():
             self._plugin("processor", name, ("processors", name))
             self._check_cells(table.cells or [], ("processors", name, "cells"))
@@ -101,5 +110,5 @@ class Campaign:
             if tables[-1].enabled if tables else cls.automatic:
                 keys = {key: value for table in tables for key, value in (table.model_extra or {}).items()}
                 place = ("cells", cell, "processors", name) if own else ("processors", name)
-                chosen[name] = Configured(cls, self.source_text.validate(cls.Settings, keys, place))
+                chosen[name] = Configured(cls, self.source_text.validate(cls.Settings, keys, place), bool(tables))
         return chosen

@@ -17,7 +17,7 @@ def _not_reserved(name: str) -> str:
     return name
 
 
-Name = Annotated[str, AfterValidator(check_name)]
+Name = Annotated[str, Field(max_length=64), AfterValidator(check_name)]
 CellName = Annotated[str, AfterValidator(check_cell_name), AfterValidator(_not_reserved)]
 
 
@@ -30,6 +30,10 @@ class CampaignTable(Settings):
     """Python files with plugins of your own."""
     workers: PositiveInt = 1
     """How many processes share the cells' processors."""
+    hang_s: float = Field(default=120.0, ge=1)
+    """A node that is stuck for this long is killed and started again."""
+    node_memory_MB: float = Field(default=2000.0, ge=50)
+    """A node that grows beyond this is stopped and started again."""
 
 
 class HubTable(Settings):
@@ -37,6 +41,12 @@ class HubTable(Settings):
     """Where the hub listens, as `tcp://host:port`. By default, a free port on loopback."""
     feed: Annotated[str, Field(pattern=r"^tcp://.+:\d+$")] | None = None
     """Where the plain PUB feed is. By default, a free port on loopback."""
+    keys: FilePath = Field(default=Path("keys"), validate_default=True)
+    """The folder that `calorbus keys` keeps. Any address beyond loopback needs it."""
+    secure: bool = False
+    """Ask for keys on a loopback address too, as at the end of a tunnel."""
+    remote: list[str] = Field(default_factory=list)
+    """Nodes that `run` leaves to `calorbus node` on other PCs, such as `source-fbg` or `worker-2`."""
 
 
 class LiveTable(Settings):
@@ -79,7 +89,7 @@ class CellTable(Cell):
 
 class CampaignFile(Settings):
     campaign: CampaignTable = Field(default={}, validate_default=True)
-    hub: HubTable = HubTable()
+    hub: HubTable = Field(default={}, validate_default=True)
     live: LiveTable = LiveTable()
     cells: dict[CellName, CellTable] = Field(default_factory=dict)
     sources: dict[Name, PluginTable] = Field(default_factory=dict)

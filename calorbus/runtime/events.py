@@ -1,19 +1,21 @@
 """The `events` stream. Each writer has its own part of it, so that every topic keeps one writer."""
 
 import logging
-import time
 from collections.abc import Iterable, Sequence
 
+from calorbus.api.clock import now_ns
 from calorbus.api.plugin import Event, Level
 from calorbus.bus.publisher import Publisher
 from calorbus.bus.rows import Block, Rows
-from calorbus.bus.streams import Field, Stream
+from calorbus.bus.streams import MAX_TEXT_BYTES, Field, Stream
+from calorbus.runtime.backoff import redact
 
 log = logging.getLogger(__name__)
 EVENTS = "events"
 SYSTEM = "_system"
 """The 'cell' under which calorbus reports on itself."""
-_MAX_MESSAGE_CHARS = 4000
+_MAX_MESSAGE_CHARS = MAX_TEXT_BYTES // 4
+_HUB_PATIENCE_S = 2.0
 _FIELDS = (
     Field("level", "info, warning or error", kind="text"),
     Field("source", "The source, processor or node that reports", kind="text", key=True),
@@ -42,19 +44,22 @@ class EventLog:
         self.streams = {cell: event_stream(cell, writer) for cell in list(cells) or [SYSTEM]}
         for stream in self.streams.values():
             publisher.declare(stream)
+        self._numbered = False
 
     def blocks(self, events: Sequence[Event]) -> list[Block]:
         """The events as the next blocks of their topics, to be committed with the rows that they are about."""
+        events = [event._replace(message=redact(str(event.message))) for event in events]
         for event in events:
             log.log(logging.getLevelNamesMapping().get(event.level.upper(), logging.INFO), "%s", event.message)
         blocks = []
+        if events and not self._numbered:  # after a lost spool, the hub knows which row numbers are taken
+            self._numbered = self._publisher.follow_hub([s.topic for s in self.streams.values()], _HUB_PATIENCE_S)
         for cell, stream in self.streams.items() if events else ():
             if own := [event for event in events if event.cell == cell or event.cell not in self.streams]:
-                self._publisher.follow_hub([stream.topic], timeout_s=0)
                 blocks.append(
                     Block(stream.topic, self._publisher.next_row(stream.topic), event_rows(own, self._writer))
                 )
         return blocks
 
     def add(self, level: Level, message: str) -> None:
-        self._publisher.commit(self.blocks([Event(time.time_ns(), level, message, None)]))
+        self._publisher.commit(self.blocks([Event(now_ns(), level, message, None)]))

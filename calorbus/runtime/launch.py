@@ -1,5 +1,6 @@
 """A campaign's nodes, and one of them as a child process."""
 
+import contextlib
 import multiprocessing
 import os
 import pkgutil
@@ -11,11 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from calorbus.errors import UserError
-from calorbus.runtime.backoff import Backoff
+from calorbus.runtime.backoff import Backoff, describe
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.nodes.node import Node, log
 
-STOP_S = 20.0
+STOP_S = 15.0
 _STEADY_S = 30.0
 _NODES = "calorbus.runtime.nodes"
 
@@ -28,9 +29,9 @@ class NodeSpec(NamedTuple):
     arguments: tuple[str, ...] = ()
 
 
-def node_specs(campaign: Campaign) -> list[NodeSpec]:
+def node_specs(campaign: Campaign, *, remote_too: bool = False) -> list[NodeSpec]:
     workers = map(str, range(1, campaign.file.campaign.workers + 1))
-    return [
+    specs = [
         NodeSpec("hub", "hub", f"{_NODES}.hub:run_hub"),
         *(NodeSpec(f"source-{name}", "source", f"{_NODES}.source:run_source", (name,)) for name in campaign.sources),
         *(NodeSpec(f"worker-{number}", "worker", f"{_NODES}.worker:run_worker", (number,)) for number in workers),
@@ -38,6 +39,7 @@ def node_specs(campaign: Campaign) -> list[NodeSpec]:
         NodeSpec("archive", "archive", f"{_NODES}.archiver:run_archiver"),
         NodeSpec("monitor", "monitor", f"{_NODES}.monitor:run_monitor"),
     ]
+    return [spec for spec in specs if remote_too or spec.name not in campaign.file.hub.remote]
 
 
 def run_node(spec: NodeSpec, node: Node) -> None:
@@ -54,19 +56,21 @@ def _child_main(spec: NodeSpec, path: Path, applied: Path, until_done: bool, par
     stopping = threading.Event()
 
     def stop_when_told_or_orphaned() -> None:
-        multiprocessing.connection.wait([parent])
+        with contextlib.suppress(OSError):
+            parent.poll(None)
         stopping.set()
         time.sleep(STOP_S)
         os._exit(1)
 
     threading.Thread(target=stop_when_told_or_orphaned, daemon=True).start()
-    signal.signal(signal.SIGTERM, lambda *_: stopping.set())
+    signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=stopping.set).start())
     try:
         node = Node(spec.name, path, applied, until_done=until_done)
         node.stopping = stopping
         run_node(spec, node)
     except UserError as error:
-        parent.send_bytes(str(error).encode())
+        with contextlib.suppress(OSError):
+            parent.send_bytes(describe(error).encode())
         raise SystemExit(1) from None
     except Exception:
         raise SystemExit(1) from None  # the traceback is in the node's log
@@ -88,6 +92,7 @@ class Child:
         self.process.start()
         theirs.close()
         self.started_s, self.starts, self.mourned = time.monotonic(), self.starts + 1, False
+        self.heard, self.silent_s, self.cause = False, 0.0, ""
 
     def mourn(self) -> str:
         """Note that the process has died, and return its last message, if any."""

@@ -1,12 +1,14 @@
 """Decides which processors run for a cell, in what order, and where each input comes from."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from calorbus.api import Cell, Processor, Stream, Unavailable
 from calorbus.runtime.campaign import Campaign, Configured
 from calorbus.runtime.events import EVENTS
+
+Pins = Mapping[str, Collection[str]]
 
 
 class Input(NamedTuple):
@@ -29,7 +31,7 @@ class Step:
         return self.configured.cls.name
 
     def new_processor(self) -> Processor:
-        processor = self.configured.cls(self.configured.settings, self.cell)
+        processor = _new(self.configured, self.cell)
         processor.choose_inputs(self.available.__contains__)
         return processor
 
@@ -42,6 +44,8 @@ class Plan:
     """Each comes after those that it reads."""
     off: dict[str, str] = field(default_factory=dict)
     """Why each other processor does not run."""
+    unused: list[str] = field(default_factory=list)
+    """Inputs that are left aside so that stored results go on as they are."""
 
 
 def measured_streams(campaign: Campaign, cell: str, streams: Iterable[Stream]) -> dict[str, Stream]:
@@ -50,8 +54,9 @@ def measured_streams(campaign: Campaign, cell: str, streams: Iterable[Stream]) -
     return {s.name: s for s in measured if cell in campaign.source_cells.get(s.writer, ())}
 
 
-def plan_cell(campaign: Campaign, cell: str, streams: Iterable[Stream]) -> Plan:
-    planner = _Planner(campaign, Plan(cell, measured_streams(campaign, cell, streams)))
+def plan_cell(campaign: Campaign, cell: str, streams: Iterable[Stream], pins: Pins | None = None) -> Plan:
+    """`pins` holds the named processors to the streams that they have been reading."""
+    planner = _Planner(campaign, Plan(cell, measured_streams(campaign, cell, streams)), pins or {})
     for name, cls in campaign.registry.classes["processor"].items():
         if name in campaign.processors[cell]:
             planner.runs(name)
@@ -63,10 +68,10 @@ def plan_cell(campaign: Campaign, cell: str, streams: Iterable[Stream]) -> Plan:
 
 
 class _Planner:
-    def __init__(self, campaign: Campaign, plan: Plan) -> None:
-        self.campaign, self.plan = campaign, plan
+    def __init__(self, campaign: Campaign, plan: Plan, pins: Pins) -> None:
+        self.campaign, self.plan, self.pins = campaign, plan, pins
         self.configured = campaign.processors[plan.cell]
-        self.processors = {name: c.cls(c.settings, campaign.cells[plan.cell]) for name, c in self.configured.items()}
+        self.processors = {name: _new(c, campaign.cells[plan.cell]) for name, c in self.configured.items()}
         self.deciding: set[str] = set()
 
     def runs(self, name: str) -> bool:
@@ -82,25 +87,32 @@ class _Planner:
     def wire(self, name: str) -> Step:
         processor, available = self.processors[name], set()
 
+        def find(wanted: str) -> Input | None:
+            found = self.find(wanted)
+            if found and name in self.pins and found.stream not in self.pins[name]:
+                self.plan.unused = sorted({*self.plan.unused, f"'{found.stream}'"})
+                return None
+            return found
+
         def is_available(wanted: str) -> bool:
-            if self.find(wanted):
+            if find(wanted):
                 available.add(wanted)
             return wanted in available
 
         processor.choose_inputs(is_available)
         if not processor.inputs:
             raise Unavailable("It declares no inputs.")
-        if missing := [wanted for wanted in processor.inputs if not self.find(wanted)]:
+        if missing := [wanted for wanted in processor.inputs if not find(wanted)]:
             stream = missing[0].rpartition(".")[0]
             raise Unavailable(
                 f"It needs '{stream}', which does not run."
                 if stream
                 else f"It needs {missing[0]}, which no source has."
             )
-        inputs = tuple(found for wanted in (*processor.inputs, *processor.optional) if (found := self.find(wanted)))
+        inputs = tuple(found for wanted in (*processor.inputs, *processor.optional) if (found := find(wanted)))
         if len({found.field for found in inputs}) < len(set(inputs)):
             raise Unavailable("Two of its inputs bear the same field name; it should follow one of them instead.")
-        follows = {wanted: found for wanted in processor.follows if (found := self.find(wanted))}
+        follows = {wanted: found for wanted in processor.follows if (found := find(wanted))}
         return Step(self.configured[name], processor.cell, frozenset(available), inputs, follows)
 
     def find(self, wanted: str) -> Input | None:
@@ -124,6 +136,12 @@ class _Planner:
                 f'Choose one by adding this to the cell\'s table: use = {{ {name} = "{streams[0]}" }}',
             )
         return Input(streams[0], name) if streams else None
+
+
+def _new(configured: Configured[Processor], cell: Cell) -> Processor:
+    processor = configured.cls(configured.settings, cell)
+    processor.asked_for = configured.has_table
+    return processor
 
 
 def _has(holder: Stream | Processor, name: str) -> bool:

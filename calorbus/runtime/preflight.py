@@ -1,11 +1,14 @@
 """Finds a campaign's mistakes before any process starts."""
 
+from collections.abc import Iterable
+
 from calorbus.api import Stream, UserError
 from calorbus.bus.store import archive_in
+from calorbus.runtime.alarms.targets import check_rules
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.nodes.source import streams_of
-from calorbus.runtime.plan import Plan, plan_cell
-from calorbus.runtime.provenance import derived_streams
+from calorbus.runtime.plan import Plan
+from calorbus.runtime.provenance import plan_with_revisions
 
 
 def preflight(campaign: Campaign, *, until_done: bool = False) -> tuple[list[Stream], dict[str, Plan]]:
@@ -16,20 +19,31 @@ def preflight(campaign: Campaign, *, until_done: bool = False) -> tuple[list[Str
     stored = archive_in(campaign.data_dir).streams()
     measured: list[Stream] = []
     for name in campaign.sources:
+        before = [s for s in stored if s.writer == name and not s.revision and not s.part]
         try:
-            measured += streams_of(campaign, campaign.new_source(name, until_done=until_done))
+            remote = f"source-{name}" in campaign.file.hub.remote
+            measured += before if remote else streams_of(campaign, campaign.new_source(name, until_done=until_done))
         except Exception as error:
-            before = [s for s in stored if s.writer == name and not s.revision and not s.part]
             if isinstance(error, UserError) and (until_done or not before):
                 raise
             measured += before
-    plans = {cell: plan_cell(campaign, cell, measured) for cell in campaign.cells}
-    derived = [stream for plan in plans.values() for stream in derived_streams(campaign, plan, stored).values()]
-    for step in (step for plan in plans.values() for step in plan.steps.values()):
+    catalogue = [*(stream for stream in stored if stream.revision), *measured]
+    planned = {
+        cell: plan_with_revisions(campaign, cell, [s for s in catalogue if s.cell == cell]) for cell in campaign.cells
+    }
+    plans = {cell: plan for cell, (plan, _) in planned.items()}
+    check_steps(plans.values())
+    streams = measured + [stream for _, derived in planned.values() for stream in derived.values()]
+    if {stream.writer for stream in measured} >= campaign.sources.keys():  # else some fields are not known yet
+        check_rules(campaign, streams)
+    return streams, plans
+
+
+def check_steps(plans: Iterable[Plan]) -> None:
+    for step in (step for plan in plans for step in plan.steps.values()):
         try:
             step.new_processor().start()  # reads the tables that it is given
         except UserError:
             raise
         except Exception:  # a fault in one processor is for its worker to report
             continue
-    return measured + derived, plans

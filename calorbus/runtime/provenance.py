@@ -11,8 +11,9 @@ from pydantic_core import to_jsonable_python
 from calorbus import __version__
 from calorbus.api import Plugin, Stream, UserError
 from calorbus.bus.streams import current
+from calorbus.runtime.backoff import redact
 from calorbus.runtime.campaign import Campaign
-from calorbus.runtime.plan import Plan
+from calorbus.runtime.plan import Plan, plan_cell
 
 
 def plain_settings(settings: BaseModel, *, only_changed: bool = False, digest_files: bool = False) -> dict[str, Any]:
@@ -25,14 +26,18 @@ def plain_settings(settings: BaseModel, *, only_changed: bool = False, digest_fi
             return {str(key): plain(inner) for key, inner in value.items()}
         if isinstance(value, list | tuple):
             return [plain(inner) for inner in value]
-        return to_jsonable_python(value, fallback=str)
+        if isinstance(value, set | frozenset):
+            return sorted(map(plain, value), key=str)
+        value = to_jsonable_python(value, fallback=str, inf_nan_mode="strings")
+        return redact(value) if isinstance(value, str) and "://" in value else value
 
     return plain(settings.model_dump(exclude_defaults=only_changed))
 
 
 def _digest(path: Path) -> str:
     try:
-        return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+        files = sorted(path.glob("*.csv")) if path.is_dir() else [path]
+        return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
     except OSError as error:
         raise UserError(f"{path} cannot be read ({error.strerror}). Correct its path in the campaign file.") from None
 
@@ -41,11 +46,31 @@ def code_of(campaign: Campaign, cls: type[Plugin]) -> list[str]:
     return list(dict.fromkeys([f"calorbus {__version__}", campaign.registry.origins[cls]]))
 
 
+def _stored(cell: str, catalogue: Iterable[Stream]) -> dict[str, Stream]:
+    return {s.name: s for s in current(s for s in catalogue if s.cell == cell and s.revision and not s.part)}
+
+
+def plan_with_revisions(
+    campaign: Campaign, cell: str, catalogue: Collection[Stream], renew: Collection[str] = ()
+) -> tuple[Plan, dict[str, Stream]]:
+    """The cell's plan and derived streams. A new sensor or processor alone disturbs none that is stored."""
+    stored = _stored(cell, catalogue)
+    pins = {name: {each.split("/")[1] for each in s.provenance["recipe"]["inputs"]} for name, s in stored.items()}
+    free = plan_cell(campaign, cell, catalogue)
+    pinned = plan_cell(campaign, cell, catalogue, pins)
+    streams = derived_streams(campaign, pinned, catalogue, renew)
+    if pinned.steps.keys() == free.steps.keys() and all(
+        s.topic == stored.get(s.name, s).topic for s in streams.values()
+    ):
+        return pinned, streams
+    return free, derived_streams(campaign, free, catalogue, renew)
+
+
 def derived_streams(
     campaign: Campaign, plan: Plan, catalogue: Iterable[Stream], renew: Collection[str] = ()
 ) -> dict[str, Stream]:
     """Each step's stream: the stored revision if its recipe is unchanged and it is not in `renew`, else the next."""
-    stored = {s.name: s for s in current(s for s in catalogue if s.cell == plan.cell and s.revision and not s.part)}
+    stored = _stored(plan.cell, catalogue)
     streams = dict(plan.measured)
     for name, step in plan.steps.items():
         cls, settings = step.configured.cls, step.configured.settings
@@ -57,9 +82,10 @@ def derived_streams(
         }
         before = stored.get(name)
         revision, code = (before.revision + 1 if before else 1), code_of(campaign, cls)
-        if before and before.provenance["recipe"] == recipe and name not in renew:
+        fields = tuple(step.new_processor().fields)
+        retyped = before and any(old.name == f.name and old.kind != f.kind for old in before.fields for f in fields)
+        if before and before.provenance["recipe"] == recipe and name not in renew and not retyped:
             revision, code = before.revision, list(dict.fromkeys([*before.provenance["code"], *code]))
         provenance = {"plugin": name, "settings": plain_settings(settings), "code": code, "recipe": recipe}
-        fields = tuple(step.new_processor().fields)
         streams[name] = Stream(plan.cell, name, fields, writer=name, revision=revision, provenance=provenance)
     return {name: streams[name] for name in plan.steps}

@@ -5,7 +5,7 @@ from typing import Any
 
 from calorbus.api import Block, Field, Rows, Stream
 from calorbus.runtime import checkpoint
-from calorbus.runtime.align import Aligner
+from calorbus.runtime.align import Aligned, Aligner
 from calorbus.runtime.events import event_rows, event_stream
 from calorbus.runtime.feed import Feed
 from calorbus.runtime.plan import Step
@@ -30,6 +30,8 @@ class Task:
         self.next_rows = {self.stream.topic: 0, self.events.topic: 0}
         self.finished = False
         self.waiting_on = ""
+        self.row_ns: int | None = None
+        """The time of the first row in hand."""
         self._waiting_mark: tuple[Any, ...] | None = None
         if saved is not None:
             self._restore(checkpoint.load(saved))
@@ -64,27 +66,37 @@ class Task:
     def ended(self) -> bool:
         return self.finished and all(self._feed.end(topic) == rows for topic, rows in self.closed_inputs.items())
 
-    def step(self) -> tuple[list[Block], int]:
-        """Process some rows. Returns the output, and the number of input rows that were passed."""
+    def gather(self, most_rows: int | None = None) -> Aligned | None:
+        """The next input, which must then go to `process`; None if nothing has changed."""
+        if self.finished or self._feed.mark(self.waiting_on) == self._waiting_mark:
+            self._tell_feed()
+            return None
+        aligned = self._aligner.step(self._feed, most_rows)
+        self.waiting_on = aligned.waiting_on
+        self._waiting_mark = None if aligned.moved_rows else self._feed.mark(self.waiting_on)
+        self.row_ns = int(aligned.rows.time_ns[0]) if len(aligned.rows) else None
+        return aligned
+
+    def process(self, aligned: Aligned) -> list[Block]:
         blocks: list[Block] = []
-        moved_rows = 0
-        if not self.finished and self._feed.mark(self.waiting_on) != self._waiting_mark:
-            aligned = self._aligner.step(self._feed)
-            moved_rows, self.waiting_on = aligned.moved_rows, aligned.waiting_on
-            self._waiting_mark = None if moved_rows else self._feed.mark(self.waiting_on)
-            for wanted, rows in aligned.followed.items():
-                self._processor.follow(wanted, rows)
-            if len(aligned.rows):
-                blocks += self._number(self.stream, self._processor.process(aligned.rows))
-            if aligned.ended:
-                blocks += self._number(self.stream, self._processor.finish())
-                self.finished, moved_rows = True, max(moved_rows, 1)
-            if events := self._processor.take_events():
-                blocks += self._number(self.events, event_rows(events, self.stream.name))
+        for wanted, rows in aligned.followed.items():
+            self._processor.follow(wanted, rows)
+        if len(aligned.rows):
+            blocks += self._number(self.stream, self._processor.process(aligned.rows))
+        if aligned.ended:
+            blocks += self._number(self.stream, self._processor.finish())
+            self.finished = True
+        if events := self._processor.take_events():
+            blocks += self._number(self.events, event_rows(events, self.stream.name))
         for block in blocks:
             self._feed.add(block)
         self._tell_feed()
-        return blocks, moved_rows
+        return blocks
+
+    def step(self) -> tuple[list[Block], int]:
+        """Process some rows. Returns the output, and the number of input rows that were passed."""
+        aligned = self.gather()
+        return (self.process(aligned), max(aligned.moved_rows, aligned.ended)) if aligned else ([], 0)
 
     def _number(self, stream: Stream, rows: Rows | None) -> list[Block]:
         if rows is not None and not isinstance(rows, Rows):

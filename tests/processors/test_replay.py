@@ -15,7 +15,7 @@ def untidy(rows, random):
     """With rows that are missing, repeated, out of order and NaN, and one long gap."""
     keep = np.flatnonzero(random.random(len(rows)) > 0.1)
     keep = np.sort(np.r_[keep, random.choice(keep, 30)])
-    keep[random.integers(10, len(keep), 5)] -= 7
+    keep[random.integers(len(keep) * 3 // 4, len(keep), 5)] -= 7
     gap = random.integers(len(keep) * 3 // 4, len(keep))
     rows = rows[np.r_[keep[:gap], keep[gap + 200 :]]]
     for column in rows.columns.values():

@@ -1,18 +1,18 @@
 """Moves rows from the journal to the Parquet archive. The journal is durable, so this can take its time."""
 
 import contextlib
-import logging
 import time
 from collections.abc import Iterable, Iterator
 
-from calorbus.bus.archive import FILE_VALUES
-from calorbus.bus.link import HubAway, Link
+from calorbus.bus.archive import FILE_VALUES, DamagedFile
+from calorbus.bus.link import HubAway, Link, Refused
 from calorbus.bus.rows import Block, Rows
 from calorbus.bus.store import Store
+from calorbus.errors import UserError
 from calorbus.runtime.backoff import describe
+from calorbus.runtime.events import EventLog
 from calorbus.runtime.nodes.node import Node
 
-log = logging.getLogger(__name__)
 _EVERY_S = 300.0
 _ENOUGH_ROWS = 250_000
 
@@ -32,25 +32,28 @@ def run_archiver(node: Node) -> None:
                 node.report("running")
             except HubAway:
                 node.report("running")
-            except OSError as error:
+            except (OSError, UserError) as error:
                 node.report("retrying", describe(error))
             node.pause(0.5)
         _archive(node, link, None)
 
 
 def _archive(node: Node, link: Link, topics: list[str] | None) -> None:
+    """Archive these topics, or all, and let the hub know."""
     if topics == []:
         return
-    hub_is_there = True
+    grown = []
     with Store(node.campaign.data_dir) as store:
         for topic in topics or [stream.topic for stream in store.archive.streams()]:
-            for block in _joined(store.blocks(topic, store.archive.end_row(topic))):
-                store.archive.append(block)
-                node.report("running")
-            if hub_is_there:
-                hub_is_there = False
-                with contextlib.suppress(HubAway):
-                    hub_is_there = bool(link.request("trim", topic=topic))
+            try:
+                for block in _joined(store.blocks(topic, store.archive.end_row(topic))):
+                    store.archive.append(block)
+                    node.beat()
+                grown.append(topic)
+            except DamagedFile as damage:
+                EventLog(node.publisher, node.name).add("error", store.archive.set_aside(damage.path))
+    with contextlib.suppress(HubAway, Refused):
+        link.request("trim", topics=grown)
 
 
 def _joined(blocks: Iterable[Block]) -> Iterator[Block]:

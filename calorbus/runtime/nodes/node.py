@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import threading
 import time
 from collections.abc import Iterator
@@ -10,18 +9,34 @@ from logging.handlers import RotatingFileHandler
 from pathlib import Path
 from typing import Any, Literal
 
+import psutil
 from filelock import FileLock, Timeout
 
 from calorbus.api import RetryLater, UserError
 from calorbus.bus.link import HubAway, Link, Refused
 from calorbus.bus.publisher import Publisher
-from calorbus.runtime.backoff import Backoff, describe
+from calorbus.runtime.backoff import Backoff, describe, redact
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.events import EventLog
 
 log = logging.getLogger(__name__)
 State = Literal["starting", "running", "retrying", "failed", "done"]
 _REPORT_S = 1.0
+
+
+class _Redacting(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return redact(super().format(record))
+
+
+def is_held(data_dir: Path, name: str) -> bool:
+    """Whether a node or supervisor of this name is running on this data folder."""
+    path = data_dir / "locks" / f"{name}.lock"
+    try:
+        with FileLock(path).acquire(timeout=0) if path.parent.exists() else contextlib.nullcontext():
+            return False
+    except Timeout:
+        return True
 
 
 @contextlib.contextmanager
@@ -36,7 +51,8 @@ def holding(data_dir: Path, name: str, wait_s: float, refusal: str) -> Iterator[
     except OSError as error:
         raise UserError(f"The data folder {data_dir} cannot be written ({error.strerror}). Change data_dir.") from None
     handler = RotatingFileHandler(data_dir / "logs" / f"{name}.log", "a", 2_000_000, 4, encoding="utf-8")
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    handler.setFormatter(_Redacting("%(asctime)s %(levelname)s %(message)s"))
+    logging.raiseExceptions = False  # a full disk is reported as such, not once for each line of the log
     logging.getLogger().addHandler(handler)
     logging.getLogger("calorbus").setLevel(logging.INFO)
     try:
@@ -87,8 +103,12 @@ class Node:
         """Say how this node is doing, which also shows that it does not hang."""
         changed = (state, detail) != (self._report["state"], self._report["detail"])
         self._report, self._beat_s = {"state": state, "detail": detail, **more}, time.monotonic()
-        if changed or self.until_done:
+        if changed:
             self._report_now.set()
+
+    def beat(self) -> None:
+        """Show, amid long work, that this node does not hang."""
+        self._beat_s = time.monotonic()
 
     def pause(self, seconds: float) -> None:
         self._beat_s = time.monotonic() + seconds
@@ -117,13 +137,22 @@ class Node:
             self._fault, self.backoff = "", Backoff()
 
     def _report_loop(self) -> None:
+        process = psutil.Process()
         with Link(self.campaign.hub) as link:
             while not self.stopping.is_set():
                 self._report_now.clear()
-                report = {**self._report, "pid": os.getpid(), "busy_s": max(0.0, time.monotonic() - self._beat_s)}
+                report, publisher = dict(self._report), self._publisher
+                report |= {
+                    "pid": process.pid,
+                    "memory_MB": process.memory_info().rss / 1e6,
+                    "busy_s": max(0.0, time.monotonic() - self._beat_s),
+                    "delivered": publisher is None or publisher.delivered,
+                }
+                if publisher and publisher.spool_is_full:  # it waits for room, with rows that a restart would lose
+                    report |= {"state": "retrying", "detail": publisher.problem, "busy_s": 0.0}
                 try:
                     link.request("report", node=self.name, report=report)
                 except (HubAway, Refused):
                     self._report_now.set()
                 self.stopping.wait(0.05)
-                self._report_now.wait(_REPORT_S)
+                self._report_now.wait(_REPORT_S / 20 if self.until_done else _REPORT_S)

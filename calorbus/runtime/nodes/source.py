@@ -1,17 +1,26 @@
 """Hosts one source: numbers and spools its rows with its position, and starts it again after a fault."""
 
 import contextlib
+import time
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
-from calorbus.api import Batch, Block, Source, Stream, UserError
+import numpy as np
+
+from calorbus.api import Batch, Block, Rows, Source, Stream, UserError
+from calorbus.bus.link import HubAway, Link
+from calorbus.bus.subscriber import Subscriber
 from calorbus.runtime import checkpoint
+from calorbus.runtime.align import NEVER
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.events import EventLog
 from calorbus.runtime.nodes.node import Node
 from calorbus.runtime.provenance import code_of, plain_settings
 
 _IDLE_S = 0.05
+_HUB_PATIENCE_S = 10.0
+_NOTABLE_REWIND_NS = 10**9
 
 
 def streams_of(campaign: Campaign, source: Source) -> list[Stream]:
@@ -37,9 +46,12 @@ def run_source(node: Node, name: str) -> None:
             node.retry_after(error, host.events, fatal=fatal)
         else:
             if source.finished:
-                topics = [stream.topic for stream in (*host.streams.values(), *host.events.streams.values())]
-                node.report("done", progress=1.0, ended={topic: node.publisher.next_row(topic) for topic in topics})
-                node.idle()
+                host.rest()
+
+
+def stand_in_for_source(node: Node, name: str) -> None:
+    """Reads nothing new, but delivers what the source's spool holds, and says whether it had finished."""
+    _Host(node, name).rest()
 
 
 class _Host:
@@ -47,46 +59,112 @@ class _Host:
         self.node, self.name, self.publisher = node, name, node.publisher
         self.events = EventLog(self.publisher, name, node.campaign.source_cells[name])
         self.streams: dict[tuple[str, str], Stream] = {}
-        self.saved = self.publisher.checkpoint("position")
+        self.saved = self.publisher.checkpoint("source")
+        self.state = self._saved_state()
+        self._compared: set[str] = set()
+        if damaged := self.publisher.spool.damaged:
+            self.events.add("error", f"The spool was damaged and is kept as {damaged}. Rows not yet sent may be lost.")
+
+    def _saved_state(self) -> dict[str, Any]:
+        """`repeats` has, for each topic, what the hub holds already of the rows that the source will give next."""
+        if self.saved:
+            return checkpoint.load(self.saved)
+        return {"position": None, "finished": False, "repeats": {}, "latest_ns": {}, "rewound": set()}
 
     def run(self, source: Source) -> None:
-        source.position = checkpoint.load(self.saved) if self.saved else None
+        self.state = self._saved_state()
+        source.position = self.state["position"]
         self._declare(source)
-        source.open()
+        if not self.node.stopping.is_set():
+            source.open()
         while not source.finished and not self.node.stopping.is_set():
             blocks = self._number(source, list(source.read()))
-            position = checkpoint.dump(source.position)
-            moved = {"position": position} if position != self.saved else {}
-            self.publisher.commit([*blocks, *self.events.blocks(source.take_events())], moved)
-            self.saved = position
+            moved = self._commit(blocks + self.events.blocks(source.take_events()), source)
             if blocks or source.finished or source.replays:
                 self.node.working(self.events)
             self.node.report("running", self.publisher.problem, progress=source.progress)
-            if not blocks and not moved:
+            if not moved:
                 self.node.pause(_IDLE_S)
+
+    def _commit(self, blocks: list[Block], source: Source) -> bool:
+        self.state |= {"position": source.position, "finished": source.finished}
+        before, self.saved = self.saved, checkpoint.dump(self.state)
+        if moved := bool(blocks or self.saved != before):
+            self.publisher.commit(blocks, {"source": self.saved})
+        return moved
+
+    def rest(self) -> None:
+        ended = self.publisher.next_rows() if self.state["finished"] else {}
+        self.node.report("done", progress=1.0, ended=ended)
+        self.node.idle()
 
     def _declare(self, source: Source) -> None:
         self.streams |= {(s.cell, s.name): s for s in streams_of(self.node.campaign, source)}
         for stream in self.streams.values():
             self.publisher.declare(stream)
-        # With nothing in the spool, only the hub knows which row numbers are taken.
-        numbered = [*self.events.streams.values(), *([] if source.replays else self.streams.values())]
-        unknown = [stream.topic for stream in numbered if not self.publisher.next_row(stream.topic) and not self.saved]
-        while not self.publisher.follow_hub(unknown, 0.5) and not self.node.stopping.is_set():
+        if topics := {stream.topic for stream in self.streams.values()} - self._compared:
+            self._compare_with_hub(source, topics)
+            self._compared |= topics
+
+    def _compare_with_hub(self, source: Source, topics: set[str]) -> None:
+        """After a spool is lost, only the hub knows which row numbers are taken, and which rows it has."""
+        spooled = {topic: self.publisher.next_row(topic) for topic in topics}
+        give_up_s = time.monotonic() + _HUB_PATIENCE_S if self.saved else np.inf
+        while not self.node.stopping.is_set() and time.monotonic() < give_up_s:
             self.node.report("starting", self.publisher.problem)
+            if self.publisher.follow_hub(topics, 0.5) and (self.saved or self.publisher.flush(0.5)):
+                accounted = spooled if self.saved else dict.fromkeys(topics, 0)
+                ahead = {t: rows for t in topics if (rows := self.publisher.next_row(t) - accounted[t])}
+                with contextlib.suppress(HubAway), Link(self.node.campaign.hub) as link:
+                    self.state["repeats"] |= {t: self._repeat(link, t, rows, source) for t, rows in ahead.items()}
+                    return
+
+    def _repeat(self, link: Link, topic: str, rows: int, source: Source) -> dict[str, Any]:
+        head, subscriber = self.publisher.next_row(topic), Subscriber(link)
+        first, last = (subscriber.fetch({topic: row}, max_bytes=1) for row in (head - rows, head - 1))
+        first_ns = int(first[0].rows.time_ns[0]) if first and source.replays else None
+        return {"rows": rows, "first_ns": first_ns, "last_ns": int(last[0].rows.time_ns[0]) if last else NEVER}
+
+    def _without_repeats(self, topic: str, rows: Rows) -> Rows:
+        """The same data read again is skipped by count; other data, until it is newer than what is stored."""
+        if not (repeat := self.state["repeats"].get(topic)):
+            return rows
+        if repeat.setdefault("by_count", repeat["first_ns"] == rows.time_ns[0].item()):
+            rows, repeat["rows"] = rows[repeat["rows"] :], repeat["rows"] - len(rows)
+        else:
+            rows = rows[np.logical_or.accumulate(rows.time_ns > repeat["last_ns"])]
+        if len(rows):
+            del self.state["repeats"][topic]
+        return rows
 
     def _number(self, source: Source, batches: Iterable[Batch]) -> list[Block]:
         blocks: list[Block] = []
         next_rows: dict[str, int] = {}
         for cell, rows, stream_name in batches:
             key = (cell, stream_name or self.name)
-            if key not in self.streams or not rows.columns.keys() <= {f.name for f in self.streams[key].fields}:
+            if key not in self.streams or not rows.columns.keys() <= self.streams[key].field_names:
                 self._declare(source)  # it may have found more to publish since it was last asked
             if key not in self.streams:
                 raise ValueError(f"it returned rows for {key[0]}/{key[1]}, which it does not declare")
-            if len(rows):
-                topic = self.streams[key].topic
-                first_row = next_rows.get(topic, self.publisher.next_row(topic))
-                blocks.append(Block(topic, first_row, self.streams[key].conform(rows)))
-                next_rows[topic] = blocks[-1].end_row
+            stream = self.streams[key]
+            if len(rows) and len(rows := self._without_repeats(stream.topic, stream.conform(rows))):
+                self._watch_order(source, stream, rows)
+                blocks.append(
+                    Block(stream.topic, next_rows.get(stream.topic, self.publisher.next_row(stream.topic)), rows)
+                )
+                next_rows[stream.topic] = blocks[-1].end_row
         return blocks
+
+    def _watch_order(self, source: Source, stream: Stream, rows: Rows) -> None:
+        topic, times = stream.topic, rows.time_ns
+        latest_ns = np.maximum(np.maximum.accumulate(times), self.state["latest_ns"].get(topic, NEVER))
+        self.state["latest_ns"][topic] = int(latest_ns[-1])
+        behind, rewound = latest_ns - times >= _NOTABLE_REWIND_NS, self.state["rewound"]
+        if topic in rewound or behind.any():
+            for index in np.flatnonzero(behind & ~np.r_[topic in rewound, behind[:-1]]):
+                message = (
+                    f"Time runs backwards by {(latest_ns[index] - times[index]) / 1e9:.0f} s in '{stream.name}'. "
+                    "The rows are stored, but nothing is derived from them until time has caught up."
+                )
+                source.event("warning", message, time_ns=latest_ns[index], cell=stream.cell)
+            self.state["rewound"] = rewound | {topic} if behind[-1] else rewound - {topic}

@@ -1,0 +1,44 @@
+from typing import Annotated
+
+import typer
+
+from calorbus.cli.app import CampaignPath, app, say
+
+
+@app.command()
+def reprocess(
+    path: CampaignPath,
+    cell: Annotated[list[str] | None, typer.Option(help="A cell to recompute; by default, all.")] = None,
+) -> None:
+    """Recompute derived streams with the campaign file's present settings, during a run or after.
+
+    The results become a new revision; earlier ones are kept.
+    """
+    import threading
+
+    from calorbus.bus.link import HubAway, Link
+    from calorbus.bus.store import archive_in
+    from calorbus.errors import UserError
+    from calorbus.runtime import reprocess as steps
+    from calorbus.runtime.campaign import Campaign
+    from calorbus.runtime.campaign_text import suggest
+    from calorbus.runtime.nodes.node import is_held
+    from calorbus.runtime.supervisor import supervise
+
+    campaign = Campaign(path)
+    if unknown := [name for name in cell or [] if name not in campaign.cells]:
+        raise UserError(f"{path}: there is no cell '{unknown[0]}'. {suggest(unknown[0], campaign.cells, 'cells')}")
+    streams = steps.next_revisions(campaign, cell or list(campaign.cells))
+    say(f"Recomputing {len(streams)} streams. If this command is stopped, `calorbus run` finishes the work.")
+    if is_held(campaign.data_dir, "supervisor"):
+        try:
+            with Link(campaign.hub, timeout_s=30) as link:
+                steps.request_while_running(campaign, link, streams)
+                steps.wait_until_caught_up(link, streams)
+        except HubAway as error:
+            raise UserError(f"{path}: {error}. See `calorbus status`, then try again.") from None
+    else:
+        for stream in streams:
+            archive_in(campaign.data_dir).declare(stream)
+        supervise(campaign, steps.nodes_without_acquisition(campaign), threading.Event(), until_done=True)
+    say("Done. Exports, pages and sinks now show the new revision.")
