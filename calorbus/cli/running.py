@@ -15,6 +15,7 @@ from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.launch import NodeSpec, node_specs
 from calorbus.runtime.preflight import preflight
 from calorbus.runtime.supervisor import Status, supervise
+from calorbus.views.live import live_nodes
 
 
 def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequence[NodeSpec] = ()) -> bool:
@@ -44,7 +45,7 @@ def write_campaign(path: Path, text: str) -> None:
 def run_to_report(path: Path, *, live: bool) -> None:
     """Run a campaign until it is done, then write its report beside it and print the report's path."""
     campaign = Campaign(path)
-    if not run_in_terminal(campaign, until_done=True):
+    if not run_in_terminal(campaign, until_done=True, more_nodes=live_nodes(campaign) if live else ()):
         raise typer.Exit(130)
     print_report(campaign)
 

@@ -146,7 +146,7 @@ class _Plot:
                 style: Literal["lines", "points", "lines+points"] = panel.style
                 if style == "lines" and not self._pace.per_sample:
                     if panel.x and not thinned.is_thinned:
-                        x, y, std = broken(x, y, std, _holes_in_grid(x))
+                        x, y, std = broken(x, y, std, holes_in_grid(x))
                     style = "lines+points" if len(x) <= 30 and not shaded else style
                 label = [field_label(self._fields[name])] if len(panel.y) > 1 or not words else []
                 std, shade = std if cycle == newest else None, cycle if shaded else None
@@ -186,7 +186,7 @@ def _groups(rows: Rows, names: Sequence[str]) -> Iterator[tuple[dict[str, Any], 
         yield dict(zip(names, key, strict=True)), rows[positions]
 
 
-def _holes_in_grid(x: Column) -> Column:
+def holes_in_grid(x: Column) -> Column:
     """Where a curve on an even grid skips points."""
     steps = np.abs(np.diff(x))
     usual = np.median(steps) if len(steps) else 0

@@ -7,6 +7,19 @@ from calorbus.bus.streams import unit_of
 
 _SPOKEN = {"soc": "state of charge", "dudt": "dU/dT", "ocv": "OCV", "dqdv": "dQ/dV", "soh": "state of health"}
 _QUANTITIES = {"°C": "Temperature", "W": "Heat", "V": "Voltage", "A": "Current", "nm": "Wavelength", "Ah": "Charge"}
+_STREAMS = {
+    "state": "State of charge",
+    "thermal_model": "Thermal model",
+    "heat": "Heat rate",
+    "ocv_curve": "OCV curve",
+    "heat_split": "Irreversible and reversible heat",
+    "entropy_profile": "Entropy profile",
+    "enthalpy": "Enthalpy potential",
+    "etis": "ETIS",
+    "gitt": "GITT",
+    "potentiometric": "Potentiometric entropy",
+    "cycles": "Cycle summary",
+}
 
 
 def field_label(field: Field) -> str:
@@ -22,3 +35,7 @@ def axis_label(fields: Sequence[Field]) -> str:
     unit = fields[0].unit
     name = field_label(fields[0]) if len(fields) == 1 and unit != "°C" else _QUANTITIES.get(unit, "")
     return f"{name} ({unit})" if name and unit else name or unit
+
+
+def stream_label(name: str) -> str:
+    return _STREAMS.get(name, name)

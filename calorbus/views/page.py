@@ -21,10 +21,10 @@ from calorbus.bus.files import replacing
 from calorbus.errors import UserError
 from calorbus.views.content import by_page
 from calorbus.views.drawing import MAX_POINTS, figure_data
-from calorbus.views.parts import Figure, Part, utc_text
+from calorbus.views.parts import Figure, Part, Table, utc_text
 
-FIGURE_BYTES = 7_000_000
-"""What a file's figures may take in all. Plotly's script takes 5 MB more."""
+CONTENT_BYTES = 8_500_000
+"""What a file's sheets may take in all. Plotly's script takes 5 MB more."""
 _FEWEST_POINTS = 200
 
 
@@ -38,12 +38,19 @@ class Sheet(NamedTuple):
 
 def write_page(path: Path, title: str, parts: Iterable[Part], *, subtitle: str = "") -> None:
     """Write parts as one HTML file that needs no network. A part's `page`, if it has one, is its heading."""
-    write_sheets(path, title, subtitle, [sheet_of("", parts, FIGURE_BYTES)])
+    write_sheets(path, title, subtitle, [sheet_of("", parts, CONTENT_BYTES)])
 
 
-def write_sheets(path: Path, title: str, subtitle: str, sheets: Sequence[Sheet]) -> None:
+def write_sheets(path: Path, title: str, subtitle: str, sheets: Sequence[Sheet], overview: Table | None = None) -> None:
     written = utc_text(time.time_ns())
-    html = render("report.html", title=title, subtitle=subtitle, sheets=sheets, written=written)
+    html = render(
+        "report.html",
+        title=title,
+        subtitle=subtitle,
+        sheets=sheets,
+        written=written,
+        overview=overview and part_html(overview),
+    )
     try:
         with replacing(path) as scratch:
             scratch.write_text(html, encoding="utf-8", errors="replace")
@@ -52,15 +59,17 @@ def write_sheets(path: Path, title: str, subtitle: str, sheets: Sequence[Sheet])
 
 
 def sheet_of(name: str, parts: Iterable[Part], max_bytes: int) -> Sheet:
-    """Its figures are thinned until they fit in `max_bytes`."""
+    """Its figures are thinned until it fits in `max_bytes`."""
     pages = by_page(parts)
+    html = {page: list(map(part_html, parts)) for page, parts in pages.items()}
+    max_bytes = max(max_bytes - sum(len(text.encode(errors="replace")) for texts in html.values() for text in texts), 1)
     figures = [part for parts in pages.values() for part in parts if isinstance(part, Figure)]
-    points = min(MAX_POINTS, max_bytes // 2 // max(len(figures), 1))
+    points = min(MAX_POINTS, max(max_bytes // 4 // max(len(figures), 1), _FEWEST_POINTS))
     while True:
         text = json.dumps([figure_data(figure, points) for figure in figures])
         packed = base64.b64encode(gzip.compress(text.encode(), 4, mtime=0)).decode()
         if len(packed) <= max_bytes or points <= _FEWEST_POINTS:
-            return Sheet(name, {page: list(map(part_html, parts)) for page, parts in pages.items()}, packed)
+            return Sheet(name, html, packed)
         points = int(points * 0.8 * max_bytes / len(packed))
 
 

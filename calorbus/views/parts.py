@@ -92,10 +92,3 @@ def plus_minus(value: float, std: float, unit: str = "") -> str:
 
 def utc_text(time_ns: int) -> str:
     return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=int(time_ns) // 1000):%Y-%m-%d %H:%M:%S}"
-
-
-def duration_text(seconds: float) -> str:
-    for unit, length_s in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length_s:
-            return f"{seconds / length_s:.1f} {unit}"
-    return f"{seconds:.0f} s"

@@ -1,15 +1,20 @@
 """What pages read from. Each row is read once, however often a page is drawn again."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, TypeVar
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
 from calorbus.api import Rows, Stream
 from calorbus.bus.store import Store
 from calorbus.runtime.campaign import Campaign
-from calorbus.runtime.events import EVENTS
+from calorbus.runtime.events import EVENTS, SYSTEM
+from calorbus.runtime.health import ALARMS
 from calorbus.views.curves import Detail
+from calorbus.views.happenings import Happening, Happenings, newest_first
 
 
 class Digest(Protocol):
@@ -20,12 +25,21 @@ D = TypeVar("D", bound=Digest)
 
 
 class Snapshot:
-    """The data folder at one moment. `heads`, where the hub has given them, save a look at the disk for each topic."""
+    """The data folder at one moment. The catalogue and the hub's `heads`, if given, save looking at the disk."""
 
-    def __init__(self, store: Store, streams: list[Stream] | None = None, heads: Mapping[str, int] | None = None):
-        self.store = store
-        self.streams = store.streams() if streams is None else streams
-        self._heads = dict(heads or {})
+    def __init__(self, data_dir: Path, streams: list[Stream] | None = None, heads: Mapping[str, int] | None = None):
+        self._data_dir, self._heads, self._open = data_dir, dict(heads or {}), ExitStack()
+        self.streams = self.store.streams() if streams is None else streams
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+
+    @cached_property
+    def store(self) -> Store:
+        return self._open.enter_context(Store(self._data_dir))
 
     def end_row(self, topic: str) -> int:
         if topic not in self._heads:
@@ -100,9 +114,9 @@ class CellView:
     def __init__(self, campaign: Campaign, snapshot: Snapshot, cell: str, detail: Detail | None = None) -> None:
         self.campaign, self.cell, self.detail = campaign, cell, detail or Detail()
         self.streams: dict[str, Stream] = {}
-        """By name, measured ones first; without `events`."""
+        """By name, measured ones first; without `events` and `alarms`."""
         self.catalogue: list[Stream] = []
-        """The same, with each writer's events."""
+        """The same, with each writer's events, and those about calorbus itself."""
         self.used: dict[str, int] = {}
         """The topics that were asked for, and how long each then was."""
         self.move_to(snapshot)
@@ -110,10 +124,11 @@ class CellView:
     def move_to(self, snapshot: Snapshot) -> bool:
         """True if the cell has other streams than before."""
         self.snapshot = snapshot
-        catalogue = sorted((s for s in snapshot.streams if s.cell == self.cell), key=lambda s: s.revision > 0)
+        own = (s for s in snapshot.streams if s.cell == self.cell or (s.cell, s.name) == (SYSTEM, EVENTS))
+        catalogue = sorted(own, key=lambda s: s.revision > 0)
         if changed := catalogue != self.catalogue or not catalogue:
             self.catalogue, self._digests = catalogue, Digests()
-            self.streams = {stream.name: stream for stream in catalogue if stream.name != EVENTS}
+            self.streams = {stream.name: stream for stream in catalogue if stream.name not in (EVENTS, ALARMS)}
         return changed
 
     @property
@@ -144,3 +159,13 @@ class CellView:
         whole = self.digest(name, _Whole)
         whole.pieces = [Rows.concat(whole.pieces)]
         return whole.pieces[0][:]
+
+    def events(self, writer: str | None = None) -> list[Happening]:
+        """The newest events about the cell and about calorbus itself, or only one writer's; newest first."""
+        parts = [s for s in self.catalogue if s.name == EVENTS and writer in (None, s.part)]
+        return newest_first(self.digest(part, Happenings, part.cell) for part in parts)
+
+
+def cells_of(campaign: Campaign, streams: list[Stream]) -> list[str]:
+    """The campaign's cells, then any that have left it and still have data."""
+    return list(dict.fromkeys([*campaign.cells, *(s.cell for s in streams if s.cell != SYSTEM)]))

@@ -1,30 +1,43 @@
 """A campaign's report: one HTML file, from whatever is stored so far."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-from calorbus.bus.store import Store
 from calorbus.errors import UserError
 from calorbus.runtime.campaign import Campaign
-from calorbus.runtime.events import SYSTEM
 from calorbus.views.content import CellContent
-from calorbus.views.page import FIGURE_BYTES, sheet_of, write_sheets
-from calorbus.views.reading import CellView, Snapshot
+from calorbus.views.page import CONTENT_BYTES, sheet_of, write_sheets
+from calorbus.views.parts import Facts, Paragraph, Part, Table
+from calorbus.views.reading import CellView, Snapshot, cells_of
 
-
-def cells_of(campaign: Campaign, snapshot: Snapshot) -> list[str]:
-    """The campaign's cells, then any that have left it and still have data."""
-    return list(dict.fromkeys([*campaign.cells, *(s.cell for s in snapshot.streams if s.cell != SYSTEM)]))
+_UNFOLDED_CELLS = 6
 
 
 def write_report(campaign: Campaign, path: Path, say: Callable[[str], None] = lambda message: None) -> None:
-    with Store(campaign.data_dir) as store:
-        snapshot = Snapshot(store)
-        if not snapshot.streams or not (cells := cells_of(campaign, snapshot)):
+    """`say` is told each cell's warnings, which are those of its summary."""
+    with Snapshot(campaign.data_dir) as snapshot:
+        if not snapshot.streams or not (cells := cells_of(campaign, snapshot.streams)):
             mend = f"Start the campaign with: calorbus run {campaign.path}"
             raise UserError(f"{campaign.data_dir} holds no data yet. {mend}")
-        sheets = []
-        for cell in cells:
+        sheets, facts = [], {}
+        for cell in cells:  # one at a time, so that memory holds one cell's curves
             parts = CellContent(CellView(campaign, snapshot, cell)).parts()
-            sheets.append(sheet_of(cell, parts, FIGURE_BYTES // len(cells)))
-    write_sheets(path, campaign.name, "Calorimetry report", sheets)
+            sheets.append(sheet_of(cell, parts, CONTENT_BYTES // len(cells)))
+            warnings = list(_warnings(parts))
+            for warning in warnings:
+                say(f"{cell}: {warning}" if len(cells) > 1 else warning)
+            summary = [part for part in parts if isinstance(part, Facts) and part.page == "Summary"]
+            facts[cell] = {"Warnings": len(warnings), **dict(value for part in summary for value in part.values)}
+    write_sheets(path, campaign.name, "Calorimetry report", sheets, _overview(facts) if len(cells) > 1 else None)
+
+
+def _warnings(parts: list[Part]) -> Iterator[str]:
+    for part in parts:
+        if isinstance(part, Paragraph) and part.page == "Summary" and part.level != "info":
+            yield f"{part.title or part.level.capitalize()}: {part.text}"
+
+
+def _overview(facts: Mapping[str, Mapping[str, object]]) -> Table:
+    labels = list(dict.fromkeys(label for values in facts.values() for label in values))
+    rows = [[cell, *(values.get(label, "–") for label in labels)] for cell, values in facts.items()]
+    return Table(f"All {len(facts)} cells", ["Cell", *labels], rows, folded=len(facts) > _UNFOLDED_CELLS)

@@ -15,6 +15,8 @@ def run(
     """Run a campaign, resuming where it stopped."""
     from calorbus.cli.running import run_in_terminal
     from calorbus.runtime.campaign import Campaign
+    from calorbus.views.live import live_nodes
 
-    if not run_in_terminal(Campaign(path), until_done=until_done) and until_done:
+    campaign = Campaign(path)
+    if not run_in_terminal(campaign, until_done=until_done, more_nodes=live_nodes(campaign)) and until_done:
         raise typer.Exit(130)

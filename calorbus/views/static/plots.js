@@ -174,7 +174,7 @@ class Plots {
       width: plot.width, height: element.clientHeight,
       margin: { l: narrow ? 52 : 68, r: 12, t: 26, b: 40 },
       font: { family: "system-ui, 'Segoe UI', sans-serif", size: narrow ? 11 : 12, color: "#3b4856" },
-      xaxis: timed ? axis("Time (UTC)", "date") : axis(figure.x_label, figure.log_x ? "log" : "linear"),
+      xaxis: timed ? { ...axis("Time (UTC)", "date"), title: { text: "Time (UTC)", standoff: 0 } } : axis(figure.x_label, figure.log_x ? "log" : "linear"),
       yaxis: axis(figure.y_label, figure.log_y ? "log" : "linear"),
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: 0, bgcolor: "#fff0" },
       hovermode: "closest",

@@ -18,6 +18,12 @@ async function show() {
   if (!sheet.hidden) sheet.querySelectorAll(".plot").forEach((element, place) => plots.set(element, figures[place]));
 }
 
+for (const name of document.querySelectorAll("#overview td:first-child")) {
+  const cell = sheets[name.parentElement.rowIndex - 1].dataset.name;
+  const link = Object.assign(document.createElement("a"), { href: `#${new URLSearchParams({ cell })}`, textContent: cell });
+  link.onclick = () => (name.closest("details")?.removeAttribute("open"), true);
+  name.replaceChildren(link);
+}
 chooser.onchange = () => (location.hash = new URLSearchParams({ cell: chooser.value }));
 addEventListener("hashchange", show);
 matchMedia("print").addEventListener("change", () => plots.drawAll());

@@ -1,0 +1,8 @@
+"""The live page: a node that serves the report's content as it grows, with the state of the run."""
+
+from calorbus.runtime.campaign import Campaign
+from calorbus.runtime.launch import NodeSpec
+
+
+def live_nodes(campaign: Campaign) -> list[NodeSpec]:
+    return [NodeSpec("live", "live", f"{__name__}.node:run_live")] if campaign.file.live.enabled else []

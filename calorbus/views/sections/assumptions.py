@@ -1,0 +1,138 @@
+"""The calibration and the assumptions behind heat and entropy, as they were when the results were computed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from calorbus.api import Rows
+from calorbus.views.parts import Paragraph, Part, Table, plus_minus, utc_text
+from calorbus.views.reading import CellView
+
+PAGE = "Assumptions"
+_OCV_ORIGINS = {
+    "table": "the cell's `ocv` table, whose state of charge must span the same capacity as the cell's",
+    "mean voltage": "the mean of a cycle's charge and discharge voltage, which stands in for a measured OCV",
+    "gitt": "GITT",
+}
+
+
+def parts(view: CellView) -> Iterator[Part]:
+    heat = view.streams.get("heat")
+    inputs = {} if heat is None else _inputs(heat.provenance["recipe"]["inputs"])
+    measured = any(name.endswith("_heat_W") for name in inputs)
+    has_heat = "heat_W" in view.tally("heat").known
+    if methods := [*(_heat(view, inputs, measured) if has_heat else ()), *_entropy(view), *_charge(view)]:
+        yield Table("Methods", [], methods, page=PAGE)
+    if len(models := view.rows("thermal_model")):
+        note = "± is one standard uncertainty." + (
+            " Heat is measured, and does not use this model." if measured else ""
+        )
+        yield Table("Thermal calibration", [], list(_calibration(view, models)), page=PAGE, note=note)
+    if has_heat:
+        yield Paragraph(_uncertainty(view, models, measured), page=PAGE, title="What the uncertainty covers")
+
+
+def _inputs(wired: list[str]) -> dict[str, str]:
+    """Each field's stream, from `cell/stream/field`."""
+    return {found.split("/")[-1]: found.split("/")[1] for found in wired}
+
+
+def _heat(view: CellView, inputs: dict[str, str], measured: bool) -> Iterator[tuple[str, str]]:
+    sensors = [f"`{name}` from {stream}" for name, stream in inputs.items() if name.endswith(("_degC", "_heat_W"))]
+    reference = "the ambient sensor, corrected by its offset at rest"
+    if "ambient_degC" not in inputs:
+        reference = "the temperature at which the resting cell settles: the surroundings are taken to stay there"
+    if measured:
+        how = "Measured by a calorimeter, and used as it is."
+    elif {"surface_degC", "internal_degC"} <= inputs.keys():
+        how = (
+            "Fibre calorimetry: Q = C·dT/dt + (surface − T₀)/R. T is the volume mean of the steady profile between "
+            f"the internal and the surface sensor. T₀ is {reference}."
+        )
+    else:
+        how = f"One thermal node: Q = C·dT/dt + (T − T₀)/R, with one temperature for the whole cell. T₀ is {reference}."
+    yield "Heat rate", how
+    yield "Sensors", f"{', '.join(sensors)}."
+    tally = view.tally("heat")
+    if not measured and "window_s" in tally.known:
+        widths = " to ".join(dict.fromkeys(f"{ends['window_s']:.0f}" for ends in (tally.lowest, tally.highest)))
+        yield "Smoothing", f"dT/dt is a regression over {widths} s. Faster changes of heat are rounded off."
+
+
+def _entropy(view: CellView) -> Iterator[tuple[str, str]]:
+    if len(curves := view.rows("ocv_curve")):
+        origins = [_OCV_ORIGINS.get(origin.lower(), origin) for origin in dict.fromkeys(curves["origin"])]
+        renewed = " Each curve holds until the next is known." if len(np.unique(curves.time_ns)) > 1 else ""
+        yield "Open-circuit voltage", f"From {'; and from '.join(origins)}.{renewed}"
+    if "reversible_W" in view.tally("heat_split").known:
+        yield (
+            "Parts of the heat",
+            "Irreversible heat is I·(V − U), and the rest is taken as reversible, I·T·dU/dT. Heat of mixing and of "
+            "side reactions is neglected, so any that there is counts as reversible.",
+        )
+    if len(profiles := view.rows("entropy_profile")) and (profiles["method"] == "pair").any():
+        yield (
+            "Entropy by `pair`",
+            "A discharge and the charge beside it are compared at equal state of charge. Their overpotentials are "
+            "taken as proportional to the current, by the same factor in both directions. No OCV is needed.",
+        )
+
+
+def _charge(view: CellView) -> Iterator[tuple[str, str]]:
+    if "soc" in view.tally("state").known:
+        cell = view.streams["state"].provenance["recipe"]["cell"]
+        start = f" It starts at {cell['initial_soc']:g}, as given." if "initial_soc" in cell else ""
+        capacity = f"{cell['capacity_Ah']:g} Ah" if "capacity_Ah" in cell else "the capacity"
+        yield "State of charge", f"1 at the end of a full charge, counting down by {capacity}.{start}"
+
+
+def _calibration(view: CellView, models: Rows) -> Iterator[tuple[str, str]]:
+    model = {name: column[-1] for name, column in models.columns.items()}
+    yield "Origin", model["origin"]
+    for label, name, std, unit in (
+        ("Heat capacity C", "heat_capacity_J_per_K", "heat_capacity_std_J_per_K", "J/K"),
+        ("Thermal resistance R", "resistance_K_per_W", "resistance_std_K_per_W", "K/W"),
+        ("Time constant R·C", "time_constant_s", "time_constant_std_s", "s"),
+    ):
+        yield label, plus_minus(model[name], model[std], unit)
+    for label, name, unit in (
+        ("Resting cell settles at", "equilibrium_degC", "°C"),
+        ("Resting cell less ambient sensor", "ambient_offset_K", "K"),
+    ):
+        if np.isfinite(model[name]):
+            text = plus_minus(model[name], model["offset_std_K"], unit)
+            if np.ptp(known := models[name][np.isfinite(models[name])]):
+                since = utc_text(models.time_ns[-1])[:-3]
+                text += (
+                    f" since {since} UTC. Rests renew it; it has been {known.min():.2f} to {known.max():.2f} {unit}."
+                )
+            yield label, text
+    cell = view.streams["thermal_model"].provenance["recipe"]["cell"]
+    if "mass_g" in cell and np.isfinite(capacity := model["heat_capacity_J_per_K"]):
+        per_kg = 1000 / cell["mass_g"]
+        yield "Specific heat", plus_minus(capacity * per_kg, model["heat_capacity_std_J_per_K"] * per_kg, "J/kg/K")
+
+
+def _uncertainty(view: CellView, models: Rows, measured: bool) -> str:
+    covered, left_out = ["the sensors' noise"], ["errors in the sensors' gain"]
+    if measured:
+        left_out.append("the calorimeter's baseline and lag")
+    else:
+        covered.append("the rounding-off by smoothing")
+        exact = len(models) and not (models["heat_capacity_std_J_per_K"][-1] or models["resistance_std_K_per_W"][-1])
+        if exact:
+            left_out.append("errors in C and R, which were given without an uncertainty")
+        else:
+            covered.append("the calibration's uncertainty")
+        left_out.append("temperature differences that the thermal model ignores")
+        left_out.append("drift of the surroundings or of the cooling that no sensor saw")
+    if split := view.streams.get("heat_split"):
+        if ocv_std_V := split.provenance["settings"].get("ocv_std_V"):
+            covered.append(f"{1000 * ocv_std_V:g} mV in the OCV")
+        else:
+            left_out.append("errors in the OCV (3 mV is 0.01 mV/K in the `charge` and `discharge` profiles)")
+        left_out.append("heat of mixing, hysteresis and side reactions")
+    return (
+        f"The stated uncertainty includes {'; '.join(covered)}. It does not include {'; '.join(left_out)}. "
+        "The true error can therefore be larger than the band."
+    )

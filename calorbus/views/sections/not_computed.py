@@ -1,0 +1,20 @@
+"""Results that are missing, each with its reason."""
+
+from collections.abc import Iterator
+
+from calorbus.views.labels import stream_label
+from calorbus.views.parts import Part, Table
+from calorbus.views.reading import CellView
+from calorbus.views.shortfalls import plan_of, shortfalls
+
+PAGE = "Not computed"
+
+
+def parts(view: CellView) -> Iterator[Part]:
+    plan = plan_of(view)
+    if found := shortfalls(view, plan):
+        rows = [[stream_label(lack.stream) + ("" if lack.whole else " (in part)"), lack.why] for lack in found]
+        yield Table("What could not be computed, and why", [], rows, page=PAGE)
+    told = {lack.stream for lack in found}
+    if unasked := [[stream_label(name), why] for name, why in plan.off.items() if name not in told]:
+        yield Table("What is not switched on", [], unasked, page=PAGE, folded=bool(found))

@@ -1,0 +1,96 @@
+"""A cell at a glance: headline values, its newest entropy profile, and what the reader must be warned of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from calorbus.runtime.events import SYSTEM
+from calorbus.runtime.health import span_text
+from calorbus.views.curves import holes_in_grid
+from calorbus.views.happenings import Happening
+from calorbus.views.labels import stream_label
+from calorbus.views.parts import Curve, Facts, Figure, Paragraph, Part, plus_minus, utc_text
+from calorbus.views.reading import CellView, Tally
+from calorbus.views.shortfalls import MAIN_RESULTS, outdated, plan_of, shortfalls
+from calorbus.views.thinning import broken
+
+PAGE = "Summary"
+_MOST_WARNINGS = 6
+
+
+def parts(view: CellView) -> Iterator[Part]:
+    measured = [tally for stream in view.streams.values() if not stream.revision and (tally := view.tally(stream)).rows]
+    if measured:
+        yield Facts(list(_facts(view, measured)), page=PAGE)
+        yield from _newest_profile(view)
+        yield from _warnings(view)
+    else:
+        yield Paragraph("No readings of this cell are stored yet.", page=PAGE, level="warning")
+
+
+def _facts(view: CellView, measured: list[Tally]) -> Iterator[tuple[str, str]]:
+    first_ns, last_ns = min(tally.first_ns for tally in measured), max(tally.last_ns for tally in measured)
+    yield "Last reading (UTC)", utc_text(last_ns)[:-3]
+    yield "Duration", span_text((last_ns - first_ns) / 1e9)
+    if cycles := view.tally("state").highest.get("cycle"):
+        yield "Cycles begun", f"{cycles:.0f}"
+    for label, name, digits, unit in (
+        ("Voltage", "voltage_V", 2, "V"),
+        ("Surface temperature", "surface_degC", 1, "°C"),
+        ("Heat rate", "heat_W", None, "W"),
+    ):
+        if having := [tally for tally in (*measured, view.tally("heat")) if name in tally.known]:
+            ends = min(tally.lowest[name] for tally in having), max(tally.highest[name] for tally in having)
+            low, high = (f"{end:.3g}" if digits is None else f"{end:.{digits}f}" for end in ends)
+            yield label, f"{low} to {high} {unit}".replace("-", "−")
+    if len(models := view.rows("thermal_model")):
+        for label, name, unit, shown in (
+            ("Heat capacity", "heat_capacity", "J_per_K", "J/K"),
+            ("Thermal resistance", "resistance", "K_per_W", "K/W"),
+        ):
+            yield label, plus_minus(models[f"{name}_{unit}"][-1], models[f"{name}_std_{unit}"][-1], shown)
+
+
+def _newest_profile(view: CellView) -> Iterator[Figure]:
+    if not len(profiles := view.rows("entropy_profile")):
+        return
+    pairs = profiles[profiles["method"] == "pair"]
+    rows = pairs if len(pairs) else profiles
+    rows = rows[(rows.time_ns == rows.time_ns[-1]) & (rows["method"] == rows["method"][-1])]
+    x, y, std = broken(rows["soc"], rows["dudt_mV_per_K"], rows["dudt_std_mV_per_K"], holes_in_grid(rows["soc"]))
+    how = "a discharge against the charge beside it" if len(pairs) else f"the {rows['method'][0]}'s reversible heat"
+    rate = f" at {rows['c_rate'][0]:.2g}C" if np.isfinite(rows["c_rate"][0]) else ""
+    note = f"Cycle {rows['cycle'][0]}{rate}, from {how}."
+    yield Figure(
+        "Newest entropy profile", [Curve(x, y, std=std)], "State of charge", "dU/dT (mV/K)", page=PAGE, note=note
+    )
+
+
+def _warnings(view: CellView) -> Iterator[Paragraph]:
+    plan = plan_of(view)
+    if names := outdated(view, plan):
+        text = (
+            f"The stored results of `{'`, `'.join(names)}` were computed with other settings or code than the campaign "
+            "now has. They are shown as they were stored; `calorbus run` computes again those that are still on."
+        )
+        yield Paragraph(text, page=PAGE, title="Out of date", level="warning")
+    found = shortfalls(view, plan)
+    said = ""
+    if lacking := [lack for lack in found if lack.whole and lack.stream in MAIN_RESULTS]:
+        lacking.sort(key=lambda lack: MAIN_RESULTS.index(lack.stream))
+        said = lacking[0].why
+        if lacking[0].stream == "heat" and "thermal model" in said:
+            said = next((lack.why for lack in found if lack.stream == "thermal_model"), said)
+        names = [stream_label(lack.stream).lower() for lack in lacking]
+        yield Paragraph(said, page=PAGE, title=f"Not computed ({'; '.join(names)})", level="warning")
+    events = [
+        each for each in view.events() if each.level != "info" and each.cell != SYSTEM and each.message not in said
+    ]
+    yield from map(_warning, events[:_MOST_WARNINGS])
+    if events[_MOST_WARNINGS:]:
+        yield Paragraph("There are earlier warnings under Events.", page=PAGE, level="warning")
+
+
+def _warning(event: Happening) -> Paragraph:
+    title = f"{event.level.capitalize()} from {event.source}, {utc_text(event.time_ns)[:-3]} UTC"
+    return Paragraph(event.text, page=PAGE, title=title, level=event.level)

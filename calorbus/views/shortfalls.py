@@ -1,0 +1,102 @@
+"""What could not be computed for a cell, and why."""
+
+import re
+from typing import NamedTuple
+
+from calorbus.api import Stream
+from calorbus.runtime.plan import Plan, plan_cell
+from calorbus.runtime.provenance import derived_streams
+from calorbus.views.labels import stream_label
+from calorbus.views.panels import panels_of
+from calorbus.views.reading import CellView
+
+MAIN_RESULTS = ("heat", "heat_split", "entropy_profile", "enthalpy")
+_ENOUGH_SHARE = 0.9
+_NO_SOC = (
+    "State of charge is not known. It needs the cell's `capacity_Ah`, and either a full charge in the data or the "
+    "cell's `initial_soc`."
+)
+
+
+class Shortfall(NamedTuple):
+    stream: str
+    why: str
+    whole: bool = True
+    """False if the stream has some of its results."""
+
+
+def plan_of(view: CellView) -> Plan:
+    """An empty plan for a cell that has left the campaign."""
+    return (
+        plan_cell(view.campaign, view.cell, view.catalogue) if view.cell in view.campaign.cells else Plan(view.cell, {})
+    )
+
+
+def shortfalls(view: CellView, plan: Plan) -> list[Shortfall]:
+    """Causes come before their effects. Processors that nobody asked for are left out."""
+    wanted = view.campaign.processors.get(view.cell, {})
+    silent = [name for name, cells in view.campaign.source_cells.items() if view.cell in cells]
+    silent = [name for name in silent if not any(stream.writer == name for stream in view.streams.values())]
+    found = {name: Shortfall(name, "This source has stored nothing.") for name in silent}
+    for name, stream in view.streams.items():
+        if not stream.revision and (lack := _lack(view, stream, "This source has stored no readings.")):
+            found[name] = lack
+    for name, why in plan.off.items():
+        if name in wanted or name in MAIN_RESULTS:
+            found[name] = Shortfall(name, _reworded(why))
+    for name, step in plan.steps.items():
+        needs = [each.stream for each in (*step.inputs, *step.follows.values())]
+        lacking = next((need for need in needs if need in found and found[need].whole), None)
+        why = f"It needs {_the(lacking)}, for which there are no values." if lacking else _nothing_found(view, name)
+        if name not in view.streams:
+            found[name] = Shortfall(name, why if lacking else "It has not run on this data yet.")
+        elif lack := _lack(view, view.streams[name], why):
+            found[name] = lack
+    return list(found.values())
+
+
+def outdated(view: CellView, plan: Plan) -> list[str]:
+    """Stored results that the campaign file, as it now is, would not give."""
+    planned = derived_streams(view.campaign, plan, view.catalogue)
+    stored = [stream for stream in view.streams.values() if stream.revision and view.cell in view.campaign.cells]
+    return [s.name for s in stored if s.name not in planned or planned[s.name].revision != s.revision]
+
+
+def _lack(view: CellView, stream: Stream, why_nothing: str) -> Shortfall | None:
+    name, tally = stream.name, view.tally(stream)
+    results = list(dict.fromkeys(field for panel in panels_of(view.campaign, stream) for field in panel.y))
+    results = results or [field.name for field in stream.fields if field.kind == "float"][:1]
+    unknown = [field for field in results if field not in tally.known]
+    if name == "state" and tally.rows:
+        return Shortfall(name, _NO_SOC, whole=False) if "soc" in unknown else None
+    if not tally.rows or (results and unknown == results):
+        own = [each.message for each in view.events(name) if each.level != "info"]
+        return Shortfall(name, " ".join(own[:2]) or why_nothing)
+    if unknown:
+        return Shortfall(name, f"There are no values of `{'`, `'.join(unknown)}`.", whole=False)
+    if name == "heat" and (share := tally.known["heat_W"] / tally.rows) < _ENOUGH_SHARE:
+        why = f"Only {share:.0%} of its rows have a value. The others lack a reading, a neighbour or a thermal model."
+        return Shortfall(name, why, whole=False)
+    return None
+
+
+def _nothing_found(view: CellView, name: str) -> str:
+    needs_soc = name in ("heat_split", "entropy_profile", "ocv_curve") and "soc" not in view.tally("state").known
+    if needs_soc:
+        return "It needs the state of charge, which is not known."
+    return {
+        "thermal_model": "Calibration needs a rest, and a cycle that returns to its starting charge.",
+        "ocv_curve": "It needs a charge and a discharge over the same range, or an `ocv` table for the cell.",
+        "entropy_profile": "It needs a finished charge or discharge, with reversible heat above the noise.",
+        "enthalpy": "It needs a steady current, with heat above the noise.",
+    }.get(name, "The data so far hold nothing that it applies to.")
+
+
+def _reworded(why: str) -> str:
+    """The planner's reason, with streams called by what they are."""
+    return re.sub(r"'([\w-]+)', which does not run", lambda match: f"{_the(match[1])}, which is not computed", why)
+
+
+def _the(stream: str) -> str:
+    label = stream_label(stream)
+    return f"`{stream}`" if label == stream else f"the {label[0].lower() + label[1:] if label[1].islower() else label}"
