@@ -59,7 +59,9 @@ class RaisedAlarms:
         for time_ns, rule, active, message in zip(rows.time_ns.tolist(), *columns, strict=True):
             before = self._by_rule.pop(rule, None)
             if active:
-                self._by_rule[rule] = Happening(before.time_ns if before else time_ns, self._cell, rule, "error", message, 1)
+                self._by_rule[rule] = Happening(
+                    before.time_ns if before else time_ns, self._cell, rule, "error", message, 1
+                )
 
     def kept(self) -> list[Happening]:
         return list(self._by_rule.values())

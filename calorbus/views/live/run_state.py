@@ -39,7 +39,9 @@ def _node_state(name: str, status: Mapping[str, Any], cell: str) -> NodeState:
     if "cursors" in report and (behind := backlog_rows(status, report)):
         details.append(f"{behind:,} rows to send.")
     waiting = report.get("waiting", {})
-    awaited = {other.split("/")[1] for other in waiting.values() if other.startswith(f"{cell}/") and other not in waiting}
+    awaited = {
+        other.split("/")[1] for other in waiting.values() if other.startswith(f"{cell}/") and other not in waiting
+    }
     if awaited:
         details.append(f"Cell {cell} waits for rows of {', '.join(sorted(awaited))}.")
     return NodeState(name, state, "error" if is_faulty(state) else "info", " ".join(filter(None, details)))
@@ -50,7 +52,11 @@ def alerts(
 ) -> Iterator[Paragraph]:
     """Raised alarms, faulty nodes, then the last day's errors and warnings about any cell. Lists are newest first."""
     standing = [
-        Paragraph(alarm.message, title=f"Alarm '{alarm.source}', {_where([alarm])}, since {utc_text(alarm.time_ns)} UTC", level="error")
+        Paragraph(
+            alarm.message,
+            title=f"Alarm '{alarm.source}', {_where([alarm])}, since {utc_text(alarm.time_ns)} UTC",
+            level="error",
+        )
         for alarm in raised
     ]
     standing += [Paragraph(n.detail, title=f"{n.name}: {n.state}", level="error") for n in nodes if n.level == "error"]
@@ -58,7 +64,9 @@ def alerts(
     recent: dict[tuple[str, str], list[Happening]] = {}
     for each in events:
         is_news = each.level != "info" and now_ns - each.time_ns < _RECENT_NS
-        if is_news and not any(told.text in each.message or each.message in told.text for told in standing if told.text):
+        if is_news and not any(
+            told.text in each.message or each.message in told.text for told in standing if told.text
+        ):
             recent.setdefault((each.source, each.message), []).append(each)  # an instrument tells all its cells
     for same in list(recent.values())[:_MOST_ALERTS]:
         event = same[0]
