@@ -84,7 +84,7 @@ def _print(text: str, margin: str = " " * 11) -> None:
 
 
 def _secrets(value: object, place: str = "") -> Iterator[tuple[str, Secret]]:
-    """The campaign's own secrets, which may not be needed until an alarm is raised. A plugin's are tried by opening it."""
+    """The campaign's own secrets; some are not used until an alarm is raised. A plugin's are tried by opening it."""
     if isinstance(value, Secret):
         yield place, value
     elif isinstance(value, Settings | list):
