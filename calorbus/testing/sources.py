@@ -1,6 +1,7 @@
 """The conformance check of a source."""
 
 import contextlib
+import math
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +14,7 @@ from calorbus.testing.cutting import difference
 from calorbus.testing.declaration import check_declaration, check_panels, require, settings_of, stored
 
 _IDLE_S = 0.01
+_MOST_STARTS = 5
 
 
 def check_source(
@@ -29,13 +31,24 @@ def check_source(
     `replays` must give the same rows with restarts as without. Paths are relative to `folder`.
     """
     check_declaration(cls)
-    restarted = _Run(cls, settings, folder, timeout_s).read(rows, restarts=True)
+    run = _Run(cls, settings, folder, timeout_s)
+    try:
+        run.new_source().close()
+    except Exception as error:
+        require(False, cls, f"close() must also work when open() has failed, but it raised {error!r}")
+    run.connect(until_rows=1)
+    while not run.finished and (run.starts < 2 or run.fewest_rows() < rows):
+        run.connect(until_rows=run.fewest_rows() + 1 if run.starts < _MOST_STARTS else rows)
+    restarted = run.rows()
+    require(any(map(len, restarted.values())), cls, "it gave no rows, so nothing was checked")
     for name, part in restarted.items():
         backwards = np.flatnonzero(np.diff(part.time_ns) < 0)
         require(not len(backwards), cls, f"time runs backwards in {name} after row {backwards[:1].sum()}")
     if cls.replays:
-        for name, part in _Run(cls, settings, folder, timeout_s).read(rows, restarts=False).items():
-            count = min(len(part), len(restarted[name]))
+        unbroken = _Run(cls, settings, folder, timeout_s)
+        unbroken.connect(until_rows=math.inf if run.finished else run.fewest_rows())
+        for name, part in unbroken.rows().items():
+            count = None if run.finished else min(len(part), len(restarted[name]))
             differs = difference(restarted[name][:count], part[:count])
             require(not differs, cls, f"{name} changes when the source goes on from its position: {differs}")
     return restarted
@@ -48,6 +61,7 @@ class _Run:
         self.cls, self.settings = cls, settings_of(cls, settings, folder)
         self.deadline_s = time.monotonic() + timeout_s
         self.position: Any = None
+        self.finished, self.starts = False, 0
         self.parts: dict[str, list[Rows]] = {}
 
     def new_source(self) -> Source:
@@ -58,22 +72,11 @@ class _Run:
     def fewest_rows(self) -> int:
         return min((sum(map(len, parts)) for parts in self.parts.values()), default=0)
 
-    def read(self, rows: int, *, restarts: bool) -> dict[str, Rows]:
-        try:
-            self.new_source().close()
-        except Exception as error:
-            require(False, self.cls, f"close() must also work when open() has failed, but it raised {error!r}")
-        for _ in range(2 if restarts else 1):  # a first read that is long enough must not spare it the restart
-            finished = self.connect(until_rows=self.fewest_rows() + 1 if restarts else rows)
-            if finished:
-                break
-        while not finished and self.fewest_rows() < rows:
-            finished = self.connect(until_rows=min(2 * self.fewest_rows(), rows))
-        require(any(self.parts.values()), self.cls, "it gave no rows, so nothing was checked")
+    def rows(self) -> dict[str, Rows]:
         return {name: Rows.concat(parts) for name, parts in self.parts.items()}
 
-    def connect(self, until_rows: int) -> bool:
-        """One instance's life. True if the source has ended."""
+    def connect(self, until_rows: float) -> None:
+        """One instance's life."""
         with contextlib.closing(self.new_source()) as source:
             self.parts = {f"{stream.cell}/{stream.name}": [] for stream in source.streams()} | self.parts
             source.open()
@@ -81,13 +84,14 @@ class _Run:
                 waiting = [name for name, parts in self.parts.items() if sum(map(len, parts)) < until_rows]
                 require(time.monotonic() < self.deadline_s, self.cls, f"too few rows came for {', '.join(waiting)}")
                 self.take(source)
-            return source.finished
+            self.finished, self.starts = source.finished, self.starts + 1
 
     def take(self, source: Source) -> None:
         batches = [batch for batch in source.read() if len(batch.rows)]
         self.position = stored(self.cls, source.position)
         if not batches:
-            return time.sleep(_IDLE_S)
+            time.sleep(_IDLE_S)
+            return
         streams = {f"{stream.cell}/{stream.name}": stream for stream in source.streams()}
         if source.fields:
             check_panels(self.cls, source.fields)
@@ -98,4 +102,3 @@ class _Run:
                 self.parts.setdefault(name, []).append(streams[name].conform(rows))
             except ValueError as error:
                 require(False, self.cls, str(error))
-        return None

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from calorbus.api import Rows, Secret, Settings, Stream, UserError
 from calorbus.bus.store import archive_in
 from calorbus.cli.app import say
-from calorbus.cli.checking.contact import Finding, contact
+from calorbus.cli.checking.contact import Finding, try_all
 from calorbus.runtime.backoff import describe
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.plan import Step, plan_cell
@@ -27,7 +27,7 @@ def check_campaign(campaign: Campaign, wait_s: float) -> None:
         print("\nPlugins")
         for label, why in campaign.registry.skipped.items():
             report.line("skipped", label, why)
-    sources, sinks = contact(campaign, wait_s)
+    sources, sinks = try_all(campaign, wait_s)
     print("\nSources" if sources else "\nThere are no sources. Add a table [sources.NAME]; see calorbus plugins.")
     for name, finding in sources.items():
         report.finding(f"{name} ({campaign.sources[name].cls.name})", finding)

@@ -39,7 +39,7 @@ class Finding:
     """One row for each topic."""
 
 
-def contact(campaign: Campaign, wait_s: float) -> tuple[dict[str, Finding], dict[str, Finding]]:
+def try_all(campaign: Campaign, wait_s: float) -> tuple[dict[str, Finding], dict[str, Finding]]:
     """The findings on the sources and on the sinks, by name."""
     stored = archive_in(campaign.data_dir).streams()
     with Link(campaign.hub, timeout_s=2) as link:

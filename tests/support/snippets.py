@@ -1,0 +1,22 @@
+"""The code blocks of a docs page."""
+
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    found = re.findall(r"^```(\w*)\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+    return [code for tag, code in found if tag == language]
+
+
+def write_files(page, folder):
+    """Save each block whose first line is a comment with a file's name, and return the names."""
+    names = []
+    for code in blocks(page, "python") + blocks(page, "toml"):
+        if named := re.match(r"# (\S+\.(?:py|toml))\n", code):
+            (folder / named[1]).write_text(code, encoding="utf-8")
+            names.append(named[1])
+    return names
