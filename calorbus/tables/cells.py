@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from calorbus.tables.layout import SPACES, Layout, filled_width, split_cells
+from calorbus.tables.layout import SPACES, Layout, filled_width, is_comment, split_cells
 from calorbus.tables.numbers import is_number
 from calorbus.tables.text import split_lines
 
@@ -67,7 +67,7 @@ def _line_by_line(text: str, layout: Layout, places: list[int], needed: int) -> 
     width, usual = len(layout.names), filled_width(layout.first_row)
     for at, line in enumerate(lines):
         cells = split_cells(line, layout.separator)
-        if not any(cells) or line.startswith(("#", "```")):
+        if not any(cells) or is_comment(line):
             continue
         if len(cells) < usual and len(cells[-1]) < len(layout.first_row[len(cells) - 1]):
             cells.pop()  # the row was cut, perhaps inside this number

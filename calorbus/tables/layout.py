@@ -40,6 +40,11 @@ def split_cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def is_comment(line: str) -> bool:
+    """A row may begin with a spreadsheet's error, such as #N/A."""
+    return line.startswith(("#", "```")) and not re.match(r"#(N/A|[A-Z/0]+[!?]|##+[,;\t])", line)
+
+
 def filled_width(cells: Sequence[str]) -> int:
     """The number of cells without the empty ones at the end."""
     width = len(cells)
@@ -65,9 +70,10 @@ def _is_unit_line(cells: Sequence[str]) -> bool:
 
 def _filled_lines(lines: Sequence[str], start: int, separator: str, count: int) -> Iterator[tuple[int, list[str]]]:
     for at in range(start, len(lines)):
-        if count and any(cells := split_cells(lines[at], separator)) and (at == start or lines[at][0] != "#"):
-            count -= 1
+        if any(cells := split_cells(lines[at], separator)) and not (is_comment(lines[at]) and is_row(cells)):
             yield at, cells
+            if not (count := count - 1):
+                return
 
 
 def _layout(separator: str, names: list[str], units: list[str], at: int, body: int, row: list[str]) -> Layout:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from calorbus.errors import UserError
 from calorbus.tables.content import open_content
-from calorbus.tables.layout import Layout, filled_width, find_layout, split_cells
+from calorbus.tables.layout import Layout, filled_width, find_layout, is_comment, split_cells
 from calorbus.tables.numbers import decimal_marks, parse_number
 from calorbus.tables.text import decode, find_encoding, is_text, split_lines
 from calorbus.tables.units import Unit, find_unit, split_name, squeeze
@@ -28,7 +28,7 @@ def read_table(path: Path, columns: Sequence[str], optional: Sequence[str] = ())
     found = {name: _find(path, layout, name, required=name in columns) for name in (*columns, *optional)}
     places = {name: place for name, place in found.items() if place is not None}
     body = ((at + 1, split_cells(lines[at], layout.separator)) for at in range(layout.body_line, len(lines)))
-    rows = {line: cells for line, cells in body if any(cells) and not cells[0].startswith(("#", "```"))}
+    rows = {line: cells for line, cells in body if any(cells) and not is_comment(lines[line - 1])}
     width = filled_width(layout.names)
     for line, cells in rows.items():
         if filled_width(cells) > width and parse_number(cells[width], ".") is not None:

@@ -36,7 +36,7 @@ def to_utf8(data: bytes, encoding: str) -> bytes:
 def is_text(head: bytes) -> bool:
     head = head[:4096].rstrip(b"\0")
     text = head.decode(find_encoding(head), "replace")
-    return len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) <= 2 + len(text) / 50
+    return len(re.findall(r"\x00{8,}|[\x00-\x08\x0e-\x19]", text)) <= 2 + len(text) / 50
 
 
 def split_lines(text: str) -> list[str]:

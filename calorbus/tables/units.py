@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from calorbus.tables.text import decode
+
 
 class Unit(NamedTuple):
     """A value in this unit, times `times` over `per`, plus `offset`, is in its quantity's base unit."""
@@ -64,16 +66,23 @@ _SPELLINGS = {
     "% percent": Unit("share", per=100),
 }
 _UNITS = {spelling: unit for spellings, unit in _SPELLINGS.items() for spelling in spellings.split()}
+_GARBLED = {
+    unicodedata.normalize("NFKC", decode(symbol.encode(page), "utf-8")): symbol
+    for page in ("gbk", "cp932", "cp949", "cp950")
+    for symbol in "℃μ"
+}
+"""How the symbols in East Asian code pages come out of `decode`."""
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]")
 _ENDING = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)((?:deg(?:rees?)?[\s_])?[^\s_/,]+)", re.IGNORECASE)
 
 
 def find_unit(text: str) -> Unit | None:
     """The unit that is spelt so, in any letter case and with a damaged degree sign; `100uA` is one too."""
+    for garbled, symbol in () if text.isascii() else _GARBLED.items():
+        text = text.replace(garbled, symbol)
     spelling = re.sub(r"[\s_()\[\]]", "", unicodedata.normalize("NFKC", text).lower()).replace("μ", "u")
-    spelling = re.sub(r"^(?:deg(?:rees?)?\.?|[^\x00-\x7f]+|\?)(?=[cfk]$)|^(?=celsius)", "", spelling)
-    spelling = {"¡æ": "c", "degreecelsius": "c", "degreescelsius": "c"}.get(spelling, spelling)
-    spelling = re.sub(r"^(?:\ufffd|â?u|î¼|¦ì)(?=[avsw]$)", "u", spelling)
+    spelling = re.sub(r"^(?:deg(?:rees?)?\.?|[^\x00-\x7f]+|\?)(?=[cfk]$|celsius)", "", spelling)
+    spelling = re.sub(r"^(?:\ufffd|âu)(?=[avsw]$)", "u", spelling)
     if (multiple := re.fullmatch(r"(10+)([a-z]+)", spelling)) and (unit := _UNITS.get(multiple[2])):
         return unit._replace(times=unit.times * int(multiple[1]))
     return _UNITS.get(spelling)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from calorbus.plugins.files import dates
-from calorbus.plugins.files.dates import DAY, HOUR, NO_TIME, SECOND, Moments, Times
+from calorbus.plugins.files.dates import DAY, NO_TIME, SECOND, Moments, Times
 from calorbus.plugins.files.header import Header, mend_column, mend_unit
 from calorbus.plugins.files.problems import NotData
 from calorbus.tables.units import Unit, find_unit, squeeze
@@ -25,6 +25,11 @@ class Clock:
     unit_ns: float = SECOND
     epoch_ns: int = 0
 
+    @property
+    def zoned(self) -> bool:
+        """Counted seconds are UTC; a spreadsheet's day numbers are local."""
+        return self.kind == "number" and self.epoch_ns != _SPREADSHEET_EPOCH_NS
+
     def text(self, columns: dict[int, Any]) -> Any:
         import pyarrow.compute as pc
 
@@ -35,7 +40,7 @@ class Clock:
         if self.kind == "moment":
             return dates.parse_moments(self.text(columns), day_first)
         time_ns = dates.parse_spans(self.text(columns)) if self.kind == "span" else self._scale(columns[self.places[0]])
-        return Moments(time_ns, np.full(len(time_ns), self.kind == "number" and self.epoch_ns != _SPREADSHEET_EPOCH_NS))
+        return Moments(time_ns, np.full(len(time_ns), self.zoned))
 
     def _scale(self, values: Any) -> Times:
         known = np.abs(values * self.unit_ns) < _LIMIT_NS
@@ -130,7 +135,7 @@ def _find_wall(header: Header, places: list[int], kinds: dict[int, dates.Kind | 
         cell = header.first_row[at].strip()
         hours = int(cell.partition(":")[0]) if cell.partition(":")[0].isdecimal() else -1
         named = header.keys[at] not in (*_EITHER_CLOCK, "timestamp")
-        if named or cell[-1].isalpha() or HOUR <= hours * HOUR < DAY:
+        if named or cell[-1].isalpha() or (1 <= hours < 24 and cell.count(":") > 1):
             return Clock((at,), "span")
     return None
 
@@ -145,14 +150,15 @@ def _time_unit(header: Header, field: str, place: int) -> Unit | None:
 
 def _elapsed(header: Header, place: int) -> Clock:
     if dates.kind_of(cell := header.first_row[place]) == "span":
-        if cell.count(":") == 1 and not header.setting("test_time_s").unit:
+        if cell.count(":") == 1:
             raise header.error(f"{header.label(place)} holds '{cell}', which may be h:m or m:s. Save it as h:m:s.")
         return Clock((place,), "span")
     setting, unit = header.setting("test_time_s"), _time_unit(header, "test_time_s", place)
     if unit is None and not (setting.places and not squeeze(header.stated[place])):
         raise header.error(
             f"{header.label(place)} states no unit of time that is known, so its unit is ambiguous. "
-            f"Say whether it is s, ms, min or h, for example: {mend_unit('test_time_s', 's')}."
+            f"Say whether it is s, ms, min or h, for example: {mend_unit('test_time_s', 's')}; "
+            f"or, if it is a spreadsheet's date: {mend_column('unix_time_s', header.names[place] or str(place + 1))}."
         )
     return Clock((place,), "number", (unit.times * SECOND / unit.per if unit else SECOND) * setting.scale)
 

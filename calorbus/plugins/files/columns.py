@@ -7,28 +7,17 @@ from calorbus.api import Field
 from calorbus.plugins.files import formats
 from calorbus.plugins.files.header import Header, mend_column, mend_unit
 from calorbus.plugins.files.problems import NotData, Note
-from calorbus.plugins.files.settings import NOT_FIELDS
+from calorbus.plugins.files.sensors import wavelength_columns
+from calorbus.plugins.files.settings import NOT_FIELDS, FileSettings
+from calorbus.plugins.files.take import PLAIN_NUMBER, Take, unit_of
 from calorbus.tables.units import Unit, find_unit, split_name, squeeze
 
 MEASURED = (
     *("current_A", "voltage_V", "ambient_degC", "internal_degC", "surface_degC"),
     *("measured_heat_W", "positive_heat_W", "negative_heat_W"),
 )
-_PLAIN_NUMBER = Unit("")
+_OWN_UNITS = {unit.lower(): unit for unit in re.findall(r"\w+", "A mA V mV uV W mW degC Ah mAh Wh nm N Pa kPa MPa bar")}
 _STATISTIC = re.compile(r"(.+?)(ave|last|min|max)")
-
-
-@dataclass(frozen=True)
-class Take:
-    """A field is the mean of these columns, each converted from its unit, times `scale`."""
-
-    units: dict[int, Unit]
-    to: Unit
-    scale: float = 1.0
-    vouched: bool = False
-    """The user gave the unit, so it is not checked against the values."""
-    minus: int | None = None
-    """The one of the columns that is subtracted from the mean of the others."""
 
 
 @dataclass
@@ -39,20 +28,34 @@ class Choice:
     states: list[int] = field(default_factory=list)
     at_rest: bool = False
     """The file is of an open circuit, and has no current for that reason."""
+    mode: int | None = None
+    """BioLogic's column that says which rows those are."""
     notes: list[Note] = field(default_factory=list)
 
 
-def choose_columns(header: Header) -> Choice:
+def choose_columns(header: Header, settings: FileSettings) -> Choice:
+    """The fields of the source's own cell, other than those that its `channels` and `gratings` give."""
     choice = Choice()
+    if not settings.cell:
+        return choice
     for name in dict.fromkeys([*MEASURED, *header.mapped]):
-        if name not in (*NOT_FIELDS, "test_time_s") and (places := header.mapped.get(name) or _find(header, name)):
+        if name not in (*NOT_FIELDS, "test_time_s", *settings.sensor_fields) and (
+            places := header.mapped.get(name) or _find(header, name)
+        ):
             choice.fields[name] = _take(header, name, places)
             header.taken.update(places)
     if header.format is formats.BIOLOGIC:
         _complete_biologic(header, choice)
-    _choose_surface(header, choice)
-    _pass_through(header, choice)
+    _choose_surface(header, choice, may_infer=not settings.sensors)
+    own = _own_columns(header) | wavelength_columns(header)
+    choice.fields |= {name: own[name] for name in own if name not in (*choice.fields, *settings.sensor_fields)}
+    if not (choice.fields or header.mapped or settings.sensors):
+        raise NotData(
+            f"{header.path}: no column is known as a measurement. "
+            f"Say which is which, such as {mend_column('voltage_V')}. {header.listing()}"
+        )
     _check_complete(header, choice)
+    header.taken.update(at for take in choice.fields.values() for at in take.units)
     if "current_A" in choice.fields:
         found = [] if header.format.signed else [at for group in header.candidates("state") for at in group]
         choice.states = header.mapped.get("state") or [
@@ -61,14 +64,8 @@ def choose_columns(header: Header) -> Choice:
     return choice
 
 
-def _unit_of(name: str) -> Unit | None:
-    """Kelvin at the end of a field's name is a difference, and a quotient has no unit that is converted."""
-    unit = find_unit(split_name(name).unit) if Field(name).unit and "_per_" not in name else None
-    return None if unit and unit.offset else unit
-
-
 def _find(header: Header, name: str) -> list[int]:
-    wanted = _unit_of(name)
+    wanted = unit_of(name)
     for group in header.candidates(name):
         places = [at for at in group if wanted is None or header.quantity(at) in ("", wanted.quantity)]
         if name in header.format.averaged and places:
@@ -102,7 +99,7 @@ def _is_connected(header: Header, place: int) -> bool:
 
 
 def _take(header: Header, name: str, places: list[int]) -> Take:
-    setting, to = header.setting(name), _unit_of(name)
+    setting, to = header.setting(name), unit_of(name)
     minus = None if setting.minus is None else header.place(name, setting.minus)
     if minus in places:
         raise header.error(f"{name} is {header.label(minus)} minus itself. Name another column.")
@@ -110,7 +107,7 @@ def _take(header: Header, name: str, places: list[int]) -> Take:
     if to is None:
         if setting.unit:
             raise header.error(f"{name} does not end in a unit that '{setting.unit}' converts to. Give it a scale.")
-        return Take(dict.fromkeys(places, _PLAIN_NUMBER), _PLAIN_NUMBER, setting.scale, minus=minus)
+        return Take(dict.fromkeys(places, PLAIN_NUMBER), PLAIN_NUMBER, setting.scale, minus=minus)
     units = {at: _column_unit(header, name, at, to) for at in places}
     return Take(units, to, setting.scale, setting.unit is not None or setting.scale not in (1, -1), minus)
 
@@ -146,7 +143,9 @@ def _complete_biologic(header: Header, choice: Choice) -> None:
         if steps:
             choice.charge_step = _take(header, "charge_step_Ah", steps[:1])
         else:
-            choice.at_rest = not any(key.startswith(("control", "dq", "qqo")) for key in header.keys)
+            choice.mode = header.keys.index("mode") if "mode" in header.keys else None
+            driven = header.hides_columns or any(key.startswith(("control", "dq", "qqo")) for key in header.keys)
+            choice.at_rest = choice.mode is not None or not driven
     voltage = choice.fields.get("voltage_V")
     if (
         voltage
@@ -164,13 +163,14 @@ def _is_temperature(header: Header, place: int) -> bool:
     key, name, unit = header.keys[place], header.names[place], header.stated[place]
     if header.first_number(place) is None:
         return False
-    if formats.TEMPERATURE.fullmatch(key) or name == "T":
-        return header.quantity(place) == "temperature" or not squeeze(unit)
+    if formats.TEMPERATURE.fullmatch(key) or (key == "t" and name.startswith("T")):
+        unclear = not squeeze(unit) or (header.format is formats.DIGATRON and not header.unit(place))
+        return header.quantity(place) == "temperature" or unclear
     bare = len(unit) == 1 and name.endswith(unit)
     return header.quantity(place) == "temperature" and not bare and not re.search("capac|charge|rate|^d?q", key)
 
 
-def _choose_surface(header: Header, choice: Choice) -> None:
+def _choose_surface(header: Header, choice: Choice, *, may_infer: bool) -> None:
     """A lone temperature that is not of the surroundings or the electronics is the cell's surface."""
     free = [at for at in range(len(header.names)) if at not in header.taken]
     unused = [at for at in free if _is_temperature(header, at) and _is_connected(header, at)]
@@ -180,9 +180,9 @@ def _choose_surface(header: Header, choice: Choice) -> None:
             best[_STATISTIC.sub(r"\1", header.keys[at])] = at
         unused = sorted(best.values())
     of_cell = [at for at in unused if not formats.NOT_THE_CELL.fullmatch(header.keys[at])]
-    named = [at for at in of_cell if not _is_own_name(header, at) or formats.TEMPERATURE.fullmatch(header.keys[at])]
+    named = [at for at in of_cell if not _own_name(header, at) or formats.TEMPERATURE.fullmatch(header.keys[at])]
     has_cell = {"surface_degC", "internal_degC"} & choice.fields.keys()
-    if len(of_cell) == 1 and named and not has_cell and header.setting("surface_degC").column is None:
+    if may_infer and len(of_cell) == 1 and named and not has_cell and header.setting("surface_degC").column is None:
         choice.fields["surface_degC"] = _take(header, "surface_degC", of_cell)
         header.taken.update(of_cell)
     if left := [at for at in unused if at not in header.taken]:
@@ -199,23 +199,32 @@ def _is_own_name(header: Header, place: int) -> bool:
         return False
 
 
-def _pass_through(header: Header, choice: Choice) -> None:
-    for at, name in enumerate(header.names):
-        free = at not in header.taken and name not in choice.fields and header.setting(name).column is None
-        if free and name not in (*MEASURED, "test_time_s") and _is_own_name(header, at):  # noqa: SIM102
-            if header.first_number(at) is not None:
-                choice.fields[name] = Take({at: _PLAIN_NUMBER}, _PLAIN_NUMBER)
+def _own_name(header: Header, place: int) -> str | None:
+    """The field that a column passes through as: `pressure_kPa`, also from `PRESSURE_KPA` or `Pressure kPa`."""
+    name = header.names[place]
+    if _is_own_name(header, place) and not name.isupper():
+        return name
+    *words, unit = re.split("[ _]", name.lower())
+    plain = header.format is formats.PLAIN and re.fullmatch(r"[a-z][a-z0-9_]{0,60}", "_".join(words))
+    if plain and unit in _OWN_UNITS and (len(unit) > 1 or "_" in name or len(words) > 1):
+        return "_".join([*words, _OWN_UNITS[unit]])
+    return name if _is_own_name(header, place) else None
+
+
+def _own_columns(header: Header) -> dict[str, Take]:
+    free = [at for at in range(len(header.names)) if at not in header.taken and header.first_number(at) is not None]
+    named = {name: at for at in reversed(free) if (name := _own_name(header, at))}
+    return {
+        name: Take({at: PLAIN_NUMBER}, PLAIN_NUMBER)
+        for name, at in reversed(named.items())
+        if name not in (*MEASURED, *NOT_FIELDS, "test_time_s", *header.mapped)
+    }
 
 
 def _check_complete(header: Header, choice: Choice) -> None:
     for name in header.mapped.keys() - {*choice.fields, *NOT_FIELDS, "test_time_s"}:
         if header.setting(name).column is None:
             raise header.error(f"no column was found for {name}. Name it: {mend_column(name)}. {header.listing()}")
-    if not choice.fields and not header.mapped:
-        raise NotData(
-            f"{header.path}: no column is known as a measurement. "
-            f"Say which is which, such as {mend_column('voltage_V')}. {header.listing()}"
-        )
     current, unsaid = choice.fields.get("current_A"), "voltage_V" not in header.mapped
     if current and "voltage_V" not in choice.fields and unsaid and not header.mapped.get("current_A"):
         problem = f"there is a current but no column is known as the voltage. Name it: {mend_column('voltage_V')}"

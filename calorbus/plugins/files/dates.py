@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from calorbus.tables.numbers import Texts, is_number, unit_beside
 
-SECOND, HOUR, DAY = 10**9, 3600 * 10**9, 86_400 * 10**9
+SECOND = 10**9
+HOUR, DAY = 3600 * SECOND, 86_400 * SECOND
 NO_TIME = np.iinfo(np.int64).min
 Times = NDArray[np.int64]
 

@@ -134,11 +134,9 @@ USUAL_NAMES: Mapping[str, Sequence[str]] = {
     "negative_heat_W": ["negativeheat"],
     "state": ["state|status|md|mode|steptype|stepname|stepmode|command"],
 }
-TEMPERATURE = re.compile(r".*temp(?!s$).*|t\d+|tc\d+|t(cell|batt?)")
+TEMPERATURE = re.compile(r"(?!.*attempt|template|temps$).*temp.*|t\d+|tc\d+|t(cell|batt?)")
 """A name that says temperature where there is no unit to say so."""
 NOT_THE_CELL = re.compile(r".*(amb|chamber|oven|room|air|env|circuit|cpu|board|junction|cjc|cool|bath|set|delta).*")
-DISCHARGING = re.compile(r"d|(c[cvpr]+|constant[a-z]*?)?(dchg?|dis|disch(g|arge|arging)?|entladen|ela)(c[cvpr]+)?")
-CHARGING = re.compile(r"c|(c[cvpr]+|constant[a-z]*?)?(chg|cha|charge|charging|laden)(c[cvpr]+)?")
 
 
 def by_title(text: str) -> Format | None:

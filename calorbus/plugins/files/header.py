@@ -25,6 +25,7 @@ def mend_unit(field: str, unit: str) -> str:
 class Header:
     def __init__(self, path: Path, table: Table, settings: FileSettings) -> None:
         self.path, self.names, self.format, self._settings = path, table.names, table.format, settings
+        self.hides_columns = table.hides_columns
         self.first_row = table.first_row + [""] * len(self.names)
         split = [split_name(name, unit) for name, unit in zip(self.names, table.units, strict=True)]
         self.keys = [name.key for name in split]

@@ -4,7 +4,7 @@ import glob
 import re
 from pathlib import Path
 
-_COMPANIONS = re.compile(r"[.~].*|.*(\.(mpl|mps|mgr|sta|tmp|part|lock|tdms_index)|_LOOP\.txt)|Thumbs\.db", re.I)
+_COMPANIONS = re.compile(r"[.~].*|.*(\.(mpl|mps|mgr|sta|toml|md|tmp|part|lock|tdms_index)|_LOOP\.txt)|Thumbs\.db", re.I)
 Stamp = list[int]
 
 

@@ -6,27 +6,28 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calorbus.api import Rows
 from calorbus.plugins.files import formats
-from calorbus.plugins.files.columns import MEASURED, Take, choose_columns
+from calorbus.plugins.files.columns import MEASURED, choose_columns
 from calorbus.plugins.files.containers import open_table
 from calorbus.plugins.files.containers.table import Piece, Request
 from calorbus.plugins.files.dates import NO_TIME, SECOND, Moments, Times
 from calorbus.plugins.files.header import Header, mend_unit
 from calorbus.plugins.files.problems import Notes, NotReady, Replaced
+from calorbus.plugins.files.sensors import choose_sensors
 from calorbus.plugins.files.settings import FileSettings
+from calorbus.plugins.files.sign import sign_current
+from calorbus.plugins.files.take import Values
 from calorbus.plugins.files.timeline import Timeline
 from calorbus.plugins.files.timing import Timing
-from calorbus.tables.numbers import parse_numbers
-from calorbus.tables.units import Unit, squeeze
+from calorbus.tables.units import Unit
 
-Values = NDArray[np.float64]
 State = dict[str, Any]
 """Plain data: all that is needed to go on in a file."""
 
 HEAD_ROWS = 32
+_BIOLOGIC_REST = 3
 _OVERLOAD = 9e37
 _MAX_CELL_V = 20.0
 _POSSIBLE_DEGC = (-200.0, 1400.0)
@@ -57,16 +58,18 @@ class Reader:
             table.format = formats.by_names(table.names)
         self._header = Header(path, table, settings)
         self._timing = Timing(self._header, table, settings)
-        self._choice = choice = choose_columns(self._header)
+        self._sensors = choose_sensors(self._header, table, settings.sensors)
+        self._choice = choice = choose_columns(self._header, settings)
         self.dated = self._timing.dated
         derived = ["current_A"] * (choice.at_rest or choice.charge_step is not None)
         self.fields = ["test_time_s"] * bool(self._timing.elapsed) + derived + list(choice.fields)
         takes, clocks = (
-            choice.fields | ({"current_A": choice.charge_step} if choice.charge_step else {}),
+            choice.fields | self._sensors | ({"current_A": choice.charge_step} if choice.charge_step else {}),
             self._timing.clocks,
         )
         numbers: dict[int, Unit | None] = {at: unit for take in takes.values() for at, unit in take.units.items()}
         numbers |= {at: self._header.unit(at) for clock in clocks if clock.kind == "number" for at in clock.places}
+        numbers |= {} if choice.mode is None else {choice.mode: None}
         texts = [at for clock in clocks if clock.kind != "number" for at in clock.places] + choice.states
         vital = [at for name, take in takes.items() if name in ("current_A", "voltage_V") for at in take.units]
         self._request = Request(numbers, texts, max(*clocks[0].places, *vital, *choice.states, 0) + 1)
@@ -123,8 +126,8 @@ class Reader:
             else:
                 notes.fault(kind, message)
 
-        values = {name: _values(take, piece.columns) for name, take in self._choice.fields.items()}
-        self._derive(state, values, piece.columns)
+        values = {name: take.values(piece.columns) for name, take in (self._choice.fields | self._sensors).items()}
+        self._derive(state, values, piece.columns, notes)
         elapsed_ns, wall = self._timing.parse(state["time"], piece.columns, notes)
         written_ns = elapsed_ns if elapsed_ns is not None else wall.time_ns if wall else np.zeros(0, np.int64)
         timed = written_ns != NO_TIME
@@ -147,18 +150,19 @@ class Reader:
         lines = piece.lines[kept]
         time_ns, elapsed_ns = self._timing.place(state["time"], timeline, elapsed_ns, wall, report)
         state["timeline"] = vars(timeline)
-        for name, column in values.items():
-            values[name] = self._without_overloads(name, column, lines, notes)
+        for name in self._choice.fields:
+            values[name] = self._without_overloads(name, values[name], lines, notes)
         if elapsed_ns is not None:
             values["test_time_s"] = elapsed_ns / SECOND
-        return Rows(time_ns, {name: values[name] for name in self.fields})
+        return Rows(time_ns, {name: values[name] for name in (*self.fields, *self._sensors)})
 
-    def _derive(self, state: State, values: dict[str, Values], columns: dict[int, Any]) -> None:
+    def _derive(self, state: State, values: dict[str, Values], columns: dict[int, Any], notes: Notes) -> None:
         choice = self._choice
         if choice.at_rest:
-            values["current_A"] = np.zeros(len(next(iter(columns.values()))))
+            resting = choice.mode is None or columns[choice.mode] == _BIOLOGIC_REST
+            values["current_A"] = np.where(resting, np.zeros(len(next(iter(columns.values())))), np.nan)
         if step := choice.charge_step:
-            clock, charge_Ah = self._timing.clocks[0], _values(step, columns)
+            clock, charge_Ah = self._timing.clocks[0], step.values(columns)
             if clock.kind == "number":
                 time_s = columns[clock.places[0]] * (clock.unit_ns / SECOND)
             else:
@@ -167,10 +171,8 @@ class Reader:
             state["last_time_s"] = float(time_s[-1])
             current_A = charge_Ah * 3600 / np.where(interval_s > 0, interval_s, np.nan)
             values["current_A"] = np.where(charge_Ah == 0, 0.0, current_A) * self._header.setting("current_A").scale
-        for place in choice.states:
-            signs = _signs(columns[place])
-            current_A = values["current_A"]
-            values["current_A"] = np.where(signs == 0, current_A, signs * np.abs(current_A) + 0.0)
+        if choice.states:
+            values["current_A"] = sign_current(values["current_A"], [columns[at] for at in choice.states], state, notes)
 
     def _without_overloads(self, name: str, column: Values, lines: Times, notes: Notes) -> Values:
         low, high = _POSSIBLE_DEGC if name.endswith("_degC") else (-_OVERLOAD, _OVERLOAD)
@@ -218,34 +220,16 @@ class Reader:
                 parts.append(f"{name} from {'the mean of ' * (len(added) > 1)}{header.labels(added)}{less}")
         parts += [f"the current's sign from {header.labels(choice.states)}"] * bool(choice.states)
         parts += ["current_A from dq over each interval"] * (choice.charge_step is not None)
-        parts += ["current_A is 0 (open circuit)"] * choice.at_rest
+        parts += ["no current is recorded, so current_A is 0 at open circuit"] * choice.at_rest
+        windows = [] if self._settings.gratings else self._table.gratings
+        parts += [f"{g.field} is the peak within {g.window_nm[0]:.2f} to {g.window_nm[1]:.2f} nm" for g in windows]
+        unused = [at for at, name in enumerate(header.names) if name and at not in (*header.taken, *choice.states)]
+        if unused and header.format is formats.PLAIN:
+            parts.append(f"not read: {header.labels(unused):.300}")
         return f"Read as {self._table.format.name}: {'; '.join(parts)}."
 
 
 _BACK = ("falls", "backwards")
-
-
-def _values(take: Take, columns: dict[int, Any]) -> Values:
-    parts = []
-    for place, unit in take.units.items():
-        column = columns[place]
-        if not isinstance(column, np.ndarray):  # a typed file may keep its numbers as text
-            column = parse_numbers(column, ".")[0]
-        parts.append(unit.convert(column.astype(np.float64, copy=False), take.to))
-    less = None if take.minus is None else parts.pop()
-    mean: Values = parts[0] if len(parts) == 1 else sum(parts[1:], parts[0]) / len(parts)
-    mean = mean if less is None else mean - less
-    return mean if take.scale == 1 else mean * take.scale + 0.0
-
-
-def _signs(states: Any) -> NDArray[np.int64]:
-    """1 on charge, -1 on discharge, and 0 where the state says neither."""
-    if isinstance(states, np.ndarray):
-        return np.zeros(len(states), np.int64)
-    coded = states.dictionary_encode()
-    words = map(squeeze, coded.dictionary.to_pylist())
-    signs = [bool(formats.CHARGING.fullmatch(word)) - bool(formats.DISCHARGING.fullmatch(word)) for word in words]
-    return np.array(signs, np.int64)[coded.indices.to_numpy()]
 
 
 def fingerprints(rows: Rows) -> list[int]:

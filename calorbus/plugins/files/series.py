@@ -38,7 +38,10 @@ class Series:
 
     def fields(self) -> list[str]:
         """Of the files that have been read and of those that wait."""
-        known = [entry["fields"] for entry in self._entries] + [each.glance.fields for each in self._waiting()]
+        known = [entry["fields"] for entry in self._entries]
+        # Once there are rows, a faulty file is reported when its turn comes, and does not hold up those before it.
+        with contextlib.suppress(*((UserError, NotReady, OSError) if self._entries else ())):
+            known += [each.glance.fields for each in self._waiting()]
         if self._entries and self._entries[-1]["name"]:
             with contextlib.suppress(OSError, NotReady):  # the settings may have changed since
                 known.append(self._reader(self._entries[-1]).fields)
@@ -156,7 +159,9 @@ class Series:
         waiting = [_Waiting(name, glance) for name, glance in found.items() if isinstance(glance, Glance)]
         if not waiting and not self._entries:
             faults = [each for each in found.values() if isinstance(each, Exception)]
-            empty = NotReady(f"{self._settings.path} holds no files. Check the path.")
+            empty = (NotReady if self._listing.root.is_dir() else UserError)(
+                f"{self._settings.path} holds no files. Check the path."
+            )
             raise max(faults, key=lambda fault: isinstance(fault, NotReady), default=empty)
         dated = all(each.glance.dated for each in waiting)
         return sorted(waiting, key=lambda each: each.glance.first_ns) if dated else waiting

@@ -2,13 +2,14 @@
 
 from datetime import datetime
 from functools import cached_property
-from typing import Annotated, Any, Literal
-from zoneinfo import ZoneInfo
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, StrictInt, field_validator
+from pydantic import BeforeValidator, Field, StrictBool, StrictInt, field_validator, model_validator
 
 from calorbus import api
 from calorbus.api import FilePath, Settings
+from calorbus.plugins.channels import Channel, Grating, Sensor, SensorMap, check_windows
+from calorbus.plugins.clock import ClockSettings
 from calorbus.tables.units import find_unit, squeeze
 
 Place = Annotated[StrictInt, Field(ge=1)] | str
@@ -19,7 +20,7 @@ NOT_FIELDS = ("unix_time_s", "state")
 class Column(Settings):
     """Where a field is, and how to read it. A bare name, number or list stands for `column`."""
 
-    column: Place | Annotated[list[Place], Field(min_length=1)] | Literal[False] | None = None
+    column: Place | Annotated[list[Place], Field(min_length=1)] | StrictBool | None = None
     """A name, or a number from 1. Several give their mean, or a date and a time; `false` leaves the field out."""
     minus: Place | None = None
     """A column to subtract, such as the counter electrode's potential."""
@@ -31,6 +32,13 @@ class Column(Settings):
     @property
     def places(self) -> list[int | str]:
         return self.column if isinstance(self.column, list) else [self.column] if self.column else []
+
+    @field_validator("column", mode="before")
+    @classmethod
+    def _counted_from_one(cls, column: Any) -> Any:
+        if column is True or (type(column) is int and column < 1):
+            raise ValueError("give the column's name, or its number counted from 1")
+        return column
 
     @field_validator("unit")
     @classmethod
@@ -44,21 +52,23 @@ def _as_table(given: Any) -> Any:
     return given if isinstance(given, dict | Column) else {"column": given}
 
 
-class FileSettings(Settings):
+class FileSettings(ClockSettings):
     path: FilePath
     """A file; or a folder or a pattern such as `A1_*.mpr`, whose files are read one after another."""
-    cell: str | list[str]
-    """The cell that it measures, or several that share it."""
+    cell: str | list[str] | None = None
+    """The cell that it measures, or several that share it. Not needed if every channel and grating names its own."""
     columns: dict[str, Annotated[Column, BeforeValidator(_as_table)]] = Field(default_factory=dict)
     """The column of each field that is not found by its name. Also `test_time_s`, `unix_time_s` and `state`."""
+    channels: list[Channel] = Field(default_factory=list)
+    """Columns that belong to different cells, or that hold a thermocouple's or a heat-flux sensor's raw voltage."""
+    gratings: list[Grating] = Field(default_factory=list)
+    """The fibre Bragg gratings in an interrogator's log."""
     follow: bool = True
     """Whether to wait for more at the end of the file."""
     start: datetime | None = None
     """When test time was zero. If neither this nor the file says, it is 1970-01-01 00:00 UTC."""
     timezone: str | None = None
     """The zone of times that name none, such as `Europe/Paris`. UTC if not given."""
-    clock_offset_s: float = 0.0
-    """Added to every time."""
     day_first: bool | None = None
     """Whether 06/05/2021 is the 6th of May. Needed only where the file's dates do not show it."""
     decimal: Literal[".", ","] | None = None
@@ -73,17 +83,33 @@ class FileSettings(Settings):
             api.Field(name)
         return columns
 
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
-        try:
-            ZoneInfo(name or "UTC")
-        except Exception:
-            raise ValueError("unknown zone") from None
-        return name
+    @model_validator(mode="after")
+    def _cells_are_clear(self) -> Self:
+        fields = self.columns.keys() - {*NOT_FIELDS, "test_time_s"}
+        if not self.cell and (fields or not self.sensors):
+            raise ValueError('the key cell is required. Add cell = "..."')
+        check_windows(self.gratings)
+        if twice := fields & self.sensor_fields:
+            raise ValueError(f"{min(twice)} is both in columns and a sensor's field. Remove one")
+        return self
+
+    @property
+    def sensors(self) -> list[Sensor]:
+        return [*self.channels, *self.gratings]
+
+    @property
+    def own_cells(self) -> list[str]:
+        return [self.cell] if isinstance(self.cell, str) else list(self.cell or ())
+
+    @property
+    def sensor_fields(self) -> set[str]:
+        """What the sensors give for the source's own cells."""
+        wired = SensorMap(self.sensors, self.cell)
+        return {field.name for cell in self.own_cells if cell in wired.cells() for field in wired.fields(cell)}
 
     @cached_property
     def column_keys(self) -> set[str]:
         """The names that the user expects among the columns."""
         places = [place for column in self.columns.values() for place in column.places]
-        return {squeeze(place) for place in places if isinstance(place, str)}
+        places += [each.channel for each in self.channels] + [each.channel for each in self.gratings]
+        return {squeeze(place) for place in places if isinstance(place, str) and not place.isdecimal()}

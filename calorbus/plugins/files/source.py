@@ -4,8 +4,10 @@ import contextlib
 import time
 from collections.abc import Iterable, Iterator
 
-from calorbus.api import Batch, Field, RetryLater, Source, Stream, UserError
+from calorbus.api import Batch, Field, RetryLater, Rows, Source, Stream, UserError
+from calorbus.plugins.channels import SensorMap
 from calorbus.plugins.files.problems import NotReady
+from calorbus.plugins.files.sensors import raw_name
 from calorbus.plugins.files.series import Series
 from calorbus.plugins.files.settings import FileSettings
 
@@ -23,40 +25,46 @@ class FileSource(Source):
     Settings = FileSettings
     settings: FileSettings
 
-    _series: Series | None = None
-    _next_look_s = _busy_s = 0.0
-    _unready_since_s: float | None = None
-
-    @property
-    def _final(self) -> bool:
-        return self.until_done or not self.settings.follow
+    def __init__(self, settings: FileSettings, source_name: str, *, until_done: bool = False) -> None:
+        super().__init__(settings, source_name, until_done=until_done)
+        self._final = until_done or not settings.follow
+        self._sensors = SensorMap(settings.sensors, settings.cell)
+        self._series: Series | None = None
+        self._next_look_s = self._busy_s = 0.0
+        self._unready_since_s: float | None = None
 
     @property
     def dated(self) -> bool:
         """Whether the rows read so far have true dates."""
-        return self.settings.start is not None or any(entry["dated"] for entry in self.position or ())
+        return self.settings.start is not None or any(entry["dated"] for entry in self.position["files"])
 
     @contextlib.contextmanager
     def _files(self) -> Iterator[Series]:
         if self._series is None:
-            self.position = self.position or []
-            self._series = Series(self.settings, self.position, final=self._final)
+            self.position = self.position or {"files": [], "faults": {}}
+            self._series = Series(self.settings, self.position["files"], final=self._final)
+            self._sensors.faults = self.position["faults"]
         try:
             yield self._series
         except NotReady as fault:
-            raise (UserError if self._final else RetryLater)(str(fault)) from None
+            raise (UserError(str(fault)) if self._final else RetryLater(f"{fault} Waiting for more.")) from None
         except FileNotFoundError as fault:
-            if self.position and not self._final:
+            if self.position["files"] and not self._final:
                 raise RetryLater(f"{fault.filename} has gone. It is read on when it is back.") from None
             raise UserError(f"{fault.filename}: there is no such file. Check the path.") from None
         except OSError as fault:
             path = fault.filename or self.settings.path
             raise RetryLater(f"{path} cannot be read ({fault.strerror}). Another program may have locked it.") from None
 
+    def cells(self) -> list[str]:
+        return list(dict.fromkeys([*self.settings.own_cells, *self._sensors.cells()]))
+
     def streams(self) -> list[Stream]:
         with self._files() as series:
-            self.fields = [Field(name) for name in series.fields()]
-        return super().streams()
+            own = [Field(name) for name in series.fields()]
+        fields = {cell: own if cell in self.settings.own_cells else [] for cell in self.cells()}
+        fields |= {cell: [*fields[cell], *self._sensors.fields(cell)] for cell in self._sensors.cells()}
+        return [Stream(cell, self.source_name, tuple({f.name: f for f in fields[cell]}.values())) for cell in fields]
 
     def read(self) -> Iterable[Batch]:
         if (began_s := time.monotonic()) < self._next_look_s:
@@ -81,4 +89,11 @@ class FileSource(Source):
         for level, message in series.notes:
             self.event(level, message, time_ns=time_ns)
         series.notes.clear()
-        return [Batch(cell, rows) for cell in self.cells()] if len(rows) else []
+        return self._batches(rows) if len(rows) else []
+
+    def _batches(self, rows: Rows) -> list[Batch]:
+        readings = [rows.columns.pop(raw_name(number)) for number in range(len(self.settings.sensors))]
+        columns = {cell: rows.columns if cell in self.settings.own_cells else {} for cell in self.cells()}
+        for cell, converted, _ in self._sensors.convert(rows.time_ns, readings, self.event):
+            columns[cell] = columns[cell] | converted.columns
+        return [Batch(cell, Rows(rows.time_ns, columns[cell])) for cell in columns]

@@ -96,15 +96,6 @@ class Timeline:
             shifts[start:end] = self.shift_ns
         return written_ns + shifts
 
-    def unfold(self, early_ns: Times, late_ns: Times) -> Times:
-        """In the hour that a zone repeats, takes the later reading once the earlier would run backwards."""
-        chosen = early_ns.copy()
-        for row in np.flatnonzero(early_ns < late_ns).tolist():
-            if early_ns[row] + 10 * _MINUTE < (chosen[row - 1] if row else self.wall_ns):
-                chosen[row] = late_ns[row]
-        self.wall_ns = int(chosen[-1])
-        return chosen
-
     def by_wall_clock(self, wall_ns: Times, zoneless: bool, report: Report) -> Times:
         """Times as written, but for the hour that comes twice where no zone says so."""
         steps = wall_ns - _before(wall_ns, self.written_ns)

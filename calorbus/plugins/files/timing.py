@@ -1,14 +1,15 @@
 """A file's rows in time: its start, the order of its dates, its zone, and its clocks put together."""
 
 import re
+import time
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
+from calorbus.plugins import clock
 from calorbus.plugins.files import dates
 from calorbus.plugins.files.clocks import Clock, choose_clocks
 from calorbus.plugins.files.containers.table import Request, Table
@@ -18,7 +19,6 @@ from calorbus.plugins.files.problems import Notes
 from calorbus.plugins.files.settings import FileSettings
 from calorbus.plugins.files.timeline import Report, Timeline
 
-_EPOCH = datetime(1970, 1, 1)
 _SET_ORDER = "day_first = true or false (option --day-first or --month-first)"
 
 
@@ -41,24 +41,36 @@ class Timing:
 
     @property
     def clocks(self) -> list[Clock]:
-        return [clock for clock in (self.elapsed, self.wall) if clock]
+        return [each for each in (self.elapsed, self.wall) if each]
 
     def begin(self, state: dict[str, Any], start: datetime | None, notes: Notes) -> None:
         """Settle, before the first row, what must then stay as it is. `start` is the user's, which comes first."""
         state.update(day_first=False, doubt=None, start_ns=None, use_wall=self.wall is not None)
         if start is not None and (self.elapsed or (self.wall and self.wall.kind == "span")):
-            local_ns = (start.replace(tzinfo=None) - _EPOCH) // timedelta(microseconds=1) * 1000
+            local_ns = clock.wall_ns(start.replace(tzinfo=None))
             offset_ns = (start.utcoffset() or timedelta()) // timedelta(microseconds=1) * 1000
             moments = Moments(np.array([local_ns - offset_ns]), np.array([start.tzinfo is not None]))
             state["use_wall"] = self.elapsed is None
         else:
             self._settle_order(state, notes)
+            self._mention_zone(notes)
             if not self._start:
                 return
             moments = dates.parse_moments(_texts([self._start]), state["day_first"])
             if (local_ns := int(moments.time_ns[0])) == NO_TIME:
                 raise self._header.error(f"its start, '{self._start}', is no date. Check day_first, or give start.")
         state.update(start_ns=int(self._to_utc(moments, Timeline())[0]), local_start_ns=local_ns)
+
+    def _mention_zone(self, notes: Notes) -> None:
+        """Live instruments are stamped in true UTC, so a PC's local time taken for UTC would be hours beside them."""
+        if self.wall and self.wall.kind == "number":
+            zoned = self.wall.zoned
+        else:
+            written = self._first_cell if self.wall and self.wall.kind == "moment" else self._start
+            zoned = bool(dates.parse_moments(_texts([written]), False).zoned[0])
+        if self.dated and not zoned and self._settings.timezone is None:
+            mend = 'If they are local, give the zone: timezone = "Europe/Paris" (option --timezone).'
+            notes.tell("warning" if time.timezone else "info", f"Its times name no zone, and are taken as UTC. {mend}")
 
     def _settle_order(self, state: dict[str, Any], notes: Notes) -> None:
         vendor, by_wall = self._table.format, self.wall is not None and self.wall.kind == "moment"
@@ -78,6 +90,8 @@ class Timing:
         vendor = self._table.format
         if vendor.day_first is not None or dates.day_number(first, True) == dates.day_number(first, False):
             return bool(vendor.day_first)
+        if culture := re.search(r"Culture\s*:\s*(\S+)", self._table.preamble):
+            return culture[1] != "en-US"
         problem = f"the date {first} may have the day or the month first"
         if not vendor.follows_locale:
             raise self._header.error(f"{problem}, and no other date in it tells. Set {_SET_ORDER}.")
@@ -155,21 +169,17 @@ class Timing:
         return self._offset(timeline.by_both_clocks(elapsed_ns, wall_ns, self._grain_ns, report)), elapsed_ns
 
     def _offset(self, time_ns: Times) -> Times:
-        return time_ns + round(self._settings.clock_offset_s * SECOND)
+        return time_ns + self._settings.clock_offset_ns
 
     def _to_utc(self, moments: Moments, timeline: Timeline) -> Times:
         local = ~moments.zoned & (moments.time_ns != NO_TIME)
         if self._settings.timezone is None or not local.any():
             return moments.time_ns
-        # Zones change only on quarter hours.
-        quarters, which = np.unique(moments.time_ns[local] // (HOUR // 4), return_inverse=True)
-        zone = ZoneInfo(self._settings.timezone)
-        starts = [_EPOCH + timedelta(minutes=15 * quarter) for quarter in quarters.tolist()]
-        offsets = [[start.replace(tzinfo=zone, fold=fold).utcoffset() for start in starts] for fold in (0, 1)]
-        early_ns, late_ns = moments.time_ns[local] - np.array(offsets, "m8[ns]").astype(np.int64)[:, which]
-        utc_ns = moments.time_ns.copy()
-        utc_ns[local] = timeline.unfold(early_ns, late_ns)
-        return utc_ns
+        time_ns = moments.time_ns.copy()
+        after_ns = None if timeline.wall_ns == NO_TIME else timeline.wall_ns
+        time_ns[local] = clock.utc_ns(time_ns[local], self._settings.timezone, after_ns)
+        timeline.wall_ns = int(time_ns[local][-1])
+        return time_ns
 
 
 def _texts(cells: list[str]) -> Any:

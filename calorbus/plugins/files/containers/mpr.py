@@ -46,6 +46,10 @@ _NAMES = {
     131: "Ns",
     438: "step time/s",
     1: "mode",
+    5: "control/V/mA",
+    19: "control/V",
+    20: "control/mA",
+    23: "dQ/mA.h",
 }
 _EXPORT = "In EC-Lab, export the file as text (.mpt) and read that."
 
@@ -66,6 +70,7 @@ class MprTable(RecordTable):
         self._survey(final)
         if not self.length:
             raise NotReady(f"{path} holds no rows of data.")
+        self.hides_columns = bool(self._unknown)
         self.preamble = self._start_line()
         if needs_start and not self.preamble and self._cut and not final:
             raise NotReady(f"{path} is not whole yet, and its start time comes last.")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from calorbus.plugins.channels import Grating
 from calorbus.plugins.files.formats import PLAIN, Format
 from calorbus.plugins.files.problems import Notes, Replaced
 from calorbus.tables.units import Unit
@@ -45,6 +46,10 @@ class Table:
     preamble = ""
     """The text above the names."""
     line_word = "row"
+    hides_columns = False
+    """Whether the file has columns that could not be read."""
+    gratings: Sequence[Grating] = ()
+    """In a log of peaks, the gratings that the columns after the first stand for."""
 
     def read(self, place: dict[str, Any], request: Request, notes: Notes) -> Piece:
         """The rows after `place`, which is plain data that starts empty and is moved on here."""

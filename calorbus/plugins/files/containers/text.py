@@ -11,6 +11,7 @@ import numpy as np
 
 from calorbus.api import UserError
 from calorbus.plugins.files import formats
+from calorbus.plugins.files.containers.peaks import Peaks, is_peaks_log
 from calorbus.plugins.files.containers.table import Piece, Request, Table
 from calorbus.plugins.files.problems import Notes, NotReady, Replaced
 from calorbus.plugins.files.settings import FileSettings
@@ -53,7 +54,13 @@ class TextTable(Table):
         self._layout, self.names, self.units, self.first_row = layout, layout.names, layout.units, layout.first_row
         self.preamble = "\n".join(lines[: layout.preamble_lines])
         self._body = {"offset": text.line_offset(head, self._encoding, layout.body_line), "line": layout.body_line}
-        self._check_width()
+        self._peaks = Peaks(layout, settings.gratings) if is_peaks_log(layout) else None
+        if self._peaks:
+            self.format, self.gratings = formats.ENLIGHT, self._peaks.gratings
+            self.names = [self.names[0], *("" if settings.gratings else grating.field for grating in self.gratings)]
+            self.units, self.first_row = [""] * len(self.names), self.first_row[:1]
+        else:
+            self._check_width()
 
     def _find_layout(self, lines: list[str], titled: formats.Format | None) -> Layout | None:
         if titled:
@@ -97,7 +104,7 @@ class TextTable(Table):
         columns: dict[int, Any] = {}
         cells = Cells({}, np.arange(0), 0, [])
         if body:
-            cells = self.split(body, request, decimal)
+            cells = self._split(body, request, decimal)
             decimal = decimal or self._find_decimal(cells, request)
             self._report_misfits(cells, line, notes)
             columns = cells.columns | {
@@ -107,7 +114,9 @@ class TextTable(Table):
         place.update(offset=offset + end - behind, line=line + cells.line_count, check=check, decimal=decimal)
         return Piece(columns, cells.lines + line + 1, at_end, self._content.share(place["offset"]))
 
-    def split(self, body: bytes, request: Request, decimal: str | None) -> Cells:
+    def _split(self, body: bytes, request: Request, decimal: str | None) -> Cells:
+        if self._peaks:
+            return self._peaks.split(body)
         if decimal is None and self._layout.separator == "," and b'"' not in body and b"." in body:
             decimal = "."
         numeric = dict.fromkeys(request.numbers, True) | dict.fromkeys(request.texts, False)
@@ -124,10 +133,9 @@ class TextTable(Table):
         cells = split_cells(last, separator)
         lines = text.split_lines(text.decode(data[max(end - _CHECKED_BYTES, 0) : end], self._encoding))[1:]
         above = [row for line in lines if any(map(is_number, row := split_cells(line, separator)))]
-        cut = len(cells) < min(map(filled_width, above), default=0)
-        if not cut and len(above) >= 3 and len(cells) - 1 in (*request.numbers, *request.texts):
-            endings = {_ending(row[len(cells) - 1]) for row in above if len(row) >= len(cells)}
-            cut = len(endings) == 1 and len(_ending(cells[-1])) < len(min(endings))
+        cut = not self._peaks and len(cells) < min(map(filled_width, above), default=0)
+        if not cut and len(above) >= 3 and (self._peaks or len(cells) - 1 in (*request.numbers, *request.texts)):
+            cut = _is_cut(cells[-1], [row[min(len(cells), filled_width(row)) - 1] for row in above])
         if cut:
             notes.once("warning", f"The last line, '{last:.60}', is cut short and was left out.")
         return not cut
@@ -175,6 +183,13 @@ class TextTable(Table):
     def _report_misfits(self, cells: Cells, line: int, notes: Notes) -> None:
         for at, misfit in cells.misfits:
             notes.fault("misfit", f"Line {line + at + 1}, '{misfit:.60}', does not fit the columns and was left out.")
+
+
+def _is_cut(cell: str, above: list[str]) -> bool:
+    """Whether a number has fewer digits than its column is written with. Some writers drop final zeros."""
+    endings = set(map(_ending, above))
+    fixed = above[-1].startswith(cell) or any(each.endswith("0") or "e" in each.lower() for each in above)
+    return fixed and len(endings) == 1 and len(_ending(cell)) < len(min(endings))
 
 
 def _ending(cell: str) -> str:
