@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 from numpy.typing import ArrayLike
 
 from calorbus import __version__
-from calorbus.api import Field, Rows, Stream, UserError
+from calorbus.api import Field, Rows, Stream, UserError, now_ns
 from calorbus.bus.link import HubAway, Link, Refused
 from calorbus.bus.publisher import Publisher
 from calorbus.bus.streams import current
@@ -24,12 +24,14 @@ from calorbus.plugins.client import ClientSource
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.campaign_text import suggest
 from calorbus.runtime.events import EVENTS, SYSTEM
+from calorbus.runtime.health import ALARMS
 from calorbus.runtime.nodes.source import streams_of
 from calorbus.runtime.plan import plan_cell
 
 log = logging.getLogger(__name__)
 _RETRY_S = 0.1
 _POLL_S = 1.0
+_MAX_TEXT_BYTES = 4000
 _LATEST_S = 9e9  # nanoseconds fit 64 bits until the year 2262
 
 
@@ -96,8 +98,9 @@ class Client:
                 declared = self._declared[cell, stream] = self._declare(cell, stream, rows)
             blanks = {field.name: "" for field in declared.fields if field.kind == "text"}
             rows = declared.conform(Rows(rows.time_ns, blanks | rows.columns))
-            for column in (rows[name] for name in blanks):
-                "".join(column).encode()  # text that cannot be sent must not reach the spool
+            # What cannot be sent must not reach the spool, where it would hold up every later row.
+            if any(len(text.encode()) > _MAX_TEXT_BYTES for name in blanks for text in rows[name]):
+                raise ValueError(f"a text holds at most {_MAX_TEXT_BYTES} bytes")
         except (ValueError, TypeError, OverflowError, Refused, HubAway) as error:
             raise UserError(f"Nothing was published to {cell}/{stream}: {error}.") from None
         return self._outlets[stream].send(declared.topic, rows, self._timeout_s)
@@ -129,7 +132,7 @@ class Client:
             if not listed or rows.columns.keys() - {field.name for field in listed[0].fields}:
                 raise ValueError(f"[sources.{name}] in {campaign.path} must list this cell and each of the fields")
             return listed[0]
-        taken = {EVENTS, *map(str.lower, (*campaign.sources, *campaign.registry.classes["processor"]))}
+        taken = {EVENTS, ALARMS, *map(str.lower, (*campaign.sources, *campaign.registry.classes["processor"]))}
         if name.lower() in taken or (stored and stored.provenance.get("plugin") != ClientSource.name):
             raise ValueError("a source or processor writes this stream. Use another name")
         provenance = {"plugin": ClientSource.name, "settings": {}, "code": [f"calorbus {__version__}"]}
@@ -157,7 +160,7 @@ class Client:
         if cell not in (*campaign.cells, SYSTEM):
             raise UserError(f"{campaign.path}: there is no cell '{cell}'. {suggest(cell, campaign.cells, 'cells')}")
         sources = {source for source, cells in campaign.source_cells.items() if cell in cells}
-        known = {EVENTS, *sources, *(stream.name for stream in streams if stream.cell == cell)}
+        known = {EVENTS, ALARMS, *sources, *(stream.name for stream in streams if stream.cell == cell)}
         off: dict[str, str] = {}
         if cell != SYSTEM:
             plan = plan_cell(campaign, cell, streams)
@@ -200,7 +203,7 @@ class Client:
         self._hub.link.close()
         if waiting:
             raise UserError(
-                f"The hub has not acknowledged {waiting} rows. They are kept in {self._campaign.data_dir / 'spools'} "
+                f"The hub has not acknowledged every row ({waiting} left). They are kept in {self._campaign.data_dir} "
                 "and go out at the next calorbus.connect, so do not publish them again."
             )
 
@@ -231,7 +234,7 @@ def _times_ns(unix_time_s: ArrayLike | None, time_ns: ArrayLike | None) -> Array
     if unix_time_s is None:
         if time_ns is not None and np.size(time_ns) and np.asarray(time_ns).dtype.kind != "i":
             raise ValueError("time_ns must be whole nanoseconds; give seconds as unix_time_s")
-        return time.time_ns() if time_ns is None else time_ns
+        return now_ns() if time_ns is None else time_ns
     seconds = np.asarray(unix_time_s)
     if time_ns is not None or seconds.dtype.kind not in "fiu" or not (np.abs(seconds) < _LATEST_S).all():
         raise ValueError("unix_time_s must be seconds since 1970, given without time_ns")

@@ -77,6 +77,7 @@ def test_an_unlisted_stream_takes_its_fields_from_its_rows(campaign, lab):
         ("A1", "scale", {"mass_g": 1, "unix_time_s": 1.7e12}, "seconds since 1970"),
         ("A1", "scale", {"mass_g": 1, "unix_time_s": np.nan}, "seconds since 1970"),
         ("A1", "scale", {"note": "\udc80"}, "surrogates"),
+        ("A1", "scale", {"note": "x" * 4001}, "at most 4000 bytes"),
     ],
 )
 def test_mistakes_are_refused(campaign, lab, cell, stream, fields, message):
@@ -112,7 +113,7 @@ def test_rows_published_while_the_hub_is_away_arrive_once(campaign):
         assert lab.publish("A1", "scale", mass_g=1)
     lab._timeout_s = 0.1
     assert not lab.publish("A1", "scale", mass_g=2)
-    with pytest.raises(UserError, match="not acknowledged 1 row"):
+    with pytest.raises(UserError, match="1 left"):
         lab.close()
     with hub_of(campaign), connect(campaign.path):
         assert values(campaign) == [1, 2]

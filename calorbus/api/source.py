@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from pydantic import PositiveFloat
 
+from calorbus.api.clock import now_ns
 from calorbus.api.plugin import Plugin
 from calorbus.api.settings import Settings as BaseSettings
 from calorbus.bus.rows import Rows
@@ -104,10 +105,10 @@ class PolledSource(Source):
         time.sleep(max(wait_s, 0))
         now_s, interval_s = time.monotonic(), self.settings.interval_s
         self._due_s = (self._due_s if now_s - self._due_s < interval_s else now_s) + interval_s
-        asked_ns = time.time_ns()
+        asked_ns = now_ns()
         reading = self.poll()
         if not isinstance(reading, Mapping):
             raise TypeError(f"poll must return a dict of values by field name, not {reading!r:.100}")
-        rows = Rows((asked_ns + time.time_ns()) // 2, reading)
+        rows = Rows((asked_ns + now_ns()) // 2, reading)
         self.finished = self.until_done  # such a run waits for files, and this sensor would never end
         return [Batch(cell, rows) for cell in self.cells()]

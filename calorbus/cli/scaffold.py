@@ -9,8 +9,10 @@ from calorbus.bus.files import safe_name
 from calorbus.bus.streams import check_name
 from calorbus.errors import UserError
 from calorbus.runtime.events import EVENTS
+from calorbus.runtime.health import ALARMS
 from calorbus.runtime.registry import load_registry
 
+_OWN_STREAMS = (EVENTS, ALARMS, "monitor")
 _TABLES = {
     "source": '[sources.{stream}]\nplugin = "{name}"\ncell = "A1"',
     "processor": "[processors.{name}]  # needed only to change a setting\noffset_V = 0.0",
@@ -32,9 +34,9 @@ class Scaffold:
         taken = registry.classes[kind].get(name)
         if taken and taken.__module__ != self.module:
             raise UserError(f"There is a {kind} '{name}' already, from {registry.origins[taken]}. Choose another name.")
-        if safe_name(name) != name or (kind == "processor" and name.lower() == EVENTS):
+        if safe_name(name) != name or (kind == "processor" and name.lower() in _OWN_STREAMS):
             raise UserError(f"The name '{name}' is reserved. Choose another.")
-        derived = name.lower() in {EVENTS, *map(str.lower, registry.classes["processor"])}
+        derived = name.lower() in {*_OWN_STREAMS, *map(str.lower, registry.classes["processor"])}
         self.table = _TABLES[kind].format(name=name, stream=f"{name}_sensor" if derived else name)
 
     def write(self) -> None:

@@ -21,6 +21,7 @@ class Clock:
 @pytest.fixture
 def clock(monkeypatch):
     monkeypatch.setattr(module, "time", Clock())
+    monkeypatch.setattr(module, "now_ns", module.time.time_ns)
     return module.time
 
 

@@ -154,3 +154,8 @@ def test_a_missing_table_of_a_processor_fails(write, capsys):
     with pytest.raises(UserError, match="FAILED"):
         check(write('ocv = "ocv.csv"\n' + CYCLER + source("probe")).path)
     assert "ocv.csv cannot be read" in printed(capsys)
+
+
+def test_a_source_of_another_pc_is_left_to_that_pc(write, capsys):
+    check(write(CYCLER.replace("A1.csv", "elsewhere.csv") + '[hub]\nremote = ["source-cycler"]\n').path)
+    assert "untried cycler (file): it runs on another PC" in printed(capsys)

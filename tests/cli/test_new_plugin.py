@@ -1,11 +1,10 @@
-import subprocess
-import sys
 import tomllib
 
 import pytest
 
 from calorbus.api import UserError
 from calorbus.cli.commands.new_plugin import Kind, new_plugin
+from tests.support.snippets import run_pytest
 
 
 @pytest.fixture(autouse=True)
@@ -13,12 +12,11 @@ def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_tests_of_new_plugins_pass():
+def test_the_tests_of_new_plugins_pass(tmp_path):
     names = {"my-gauge": Kind.source, "random": Kind.processor, "Lab_DB-2-": Kind.sink}
     for name, kind in names.items():
         new_plugin(kind, name)
-    done = subprocess.run([sys.executable, "-m", "pytest", *names], capture_output=True, text=True, check=False)
-    assert "3 passed" in done.stdout, done.stdout
+    assert "3 passed" in run_pytest(tmp_path, *names)
 
 
 def test_a_polled_sensor_is_short_and_fetches_no_calorbus(tmp_path):

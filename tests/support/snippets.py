@@ -1,6 +1,9 @@
 """The code blocks of a docs page."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -20,3 +23,9 @@ def write_files(page, folder):
             (folder / named[1]).write_text(code, encoding="utf-8")
             names.append(named[1])
     return names
+
+
+def run_pytest(folder, *arguments):
+    """The output of a pytest of its own. Leaving out this environment's pytest plugins halves its time."""
+    command, environment = [sys.executable, "-m", "pytest", *arguments], {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    return subprocess.run(command, cwd=folder, env=os.environ | environment, capture_output=True, text=True).stdout

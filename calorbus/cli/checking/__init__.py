@@ -9,7 +9,7 @@ from calorbus.api import Rows, Secret, Settings, Stream, UserError
 from calorbus.bus.store import archive_in
 from calorbus.cli.app import say
 from calorbus.cli.checking.contact import Finding, try_all
-from calorbus.runtime.backoff import describe
+from calorbus.runtime.backoff import describe, redact
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.plan import Step, plan_cell
 from calorbus.runtime.preflight import preflight
@@ -80,7 +80,7 @@ class _Report:
 
 def _print(text: str, margin: str = " " * 11) -> None:
     wrapper = textwrap.TextWrapper(_WIDTH, margin, " " * 13, break_long_words=False, break_on_hyphens=False)
-    print(wrapper.fill(text))
+    print(wrapper.fill(redact(text)))
 
 
 def _secrets(value: object, place: str = "") -> Iterator[tuple[str, Secret]]:

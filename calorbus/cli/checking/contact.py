@@ -3,12 +3,10 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from calorbus.api import Plugin, Rows, Source, Stream
 from calorbus.bus.journal import Journal
@@ -19,6 +17,7 @@ from calorbus.plugins.client import ClientSource
 from calorbus.runtime import checkpoint
 from calorbus.runtime.backoff import describe
 from calorbus.runtime.campaign import Campaign
+from calorbus.runtime.nodes.node import is_held
 from calorbus.runtime.nodes.source import streams_of
 
 _IDLE_S = 0.05
@@ -50,19 +49,27 @@ def try_all(campaign: Campaign, wait_s: float) -> tuple[dict[str, Finding], dict
         declared = list(hub.streams.values()) or stored
         sources = {name: Finding(streams=_written_by(name, declared)) for name in campaign.sources}
         sinks = {name: Finding() for name in campaign.sinks}
-        trials: dict[str, tuple[Finding, Callable[[], None]]] = {}
-        for kind, findings, attempt in (("source", sources, _try_source), ("sink", sinks, _try_sink)):
-            for name, finding in findings.items():
-                node = f"{kind}-{name}"
-                if reports and node in reports:
-                    _from_report(finding, reports[node], hub)
-                else:
-                    trials[node] = finding, partial(attempt, campaign, name, finding, wait_s)
-    # A source that the running campaign does not have may still name an instrument that it is using.
-    busy = reports is not None or any(_in_use(campaign, node) for node in ("supervisor", *trials))
-    for finding, _ in trials.values() if busy else ():
-        finding.remark = "not contacted while the campaign is running."
-    _run_together([] if busy else list(trials.values()), wait_s)
+        kinds = (("source", sources, _try_source), ("sink", sinks, _try_sink))
+        nodes = {
+            f"{kind}-{name}": (finding, partial(attempt, campaign, name, finding, wait_s))
+            for kind, findings, attempt in kinds
+            for name, finding in findings.items()
+        }
+        remote, away_from_hub = campaign.file.hub.remote, campaign.hub.key is not None and campaign.hub.needs_key
+        # A source that the running campaign does not have may still name an instrument that it is using.
+        busy = any(is_held(campaign.data_dir, node) for node in ("supervisor", *nodes))
+        busy |= reports is not None and not away_from_hub
+        trials = []
+        for node, (finding, trial) in nodes.items():
+            if reports and node in reports:
+                _from_report(finding, reports[node], hub)
+            elif (node in remote) != away_from_hub:
+                finding.remark = "it runs on another PC; check it there."
+            elif busy:
+                finding.remark = "not contacted while the campaign is running."
+            else:
+                trials.append((finding, trial))
+    _run_together(trials, wait_s)
     return _settled(sources), _settled(sinks)
 
 
@@ -73,15 +80,6 @@ def _written_by(source: str, streams: list[Stream]) -> list[Stream]:
 def _settled(findings: Mapping[str, Finding]) -> dict[str, Finding]:
     """Copies, since a thread that hung may still wake."""
     return {name: replace(found, readings=dict(found.readings)) for name, found in findings.items()}
-
-
-def _in_use(campaign: Campaign, node: str) -> bool:
-    path = campaign.data_dir / "locks" / f"{node}.lock"
-    try:
-        with FileLock(path, timeout=0) if path.exists() else contextlib.nullcontext():
-            return False
-    except Timeout:
-        return True
 
 
 def _from_report(finding: Finding, report: Mapping[str, Any], hub: Subscriber) -> None:
@@ -97,7 +95,7 @@ def _from_report(finding: Finding, report: Mapping[str, Any], hub: Subscriber) -
                 finding.readings[topic] = block.rows[-1:]
 
 
-def _run_together(trials: list[tuple[Finding, Callable[[], None]]], wait_s: float) -> None:
+def _run_together(trials: Sequence[tuple[Finding, Callable[[], None]]], wait_s: float) -> None:
     def guarded(finding: Finding, attempt: Callable[[], None]) -> None:
         try:
             attempt()
