@@ -6,6 +6,8 @@ from calorbus.api import Rows
 
 _LEVEL_V = 0.005
 _HOLD_LEVELS, _HOLD_S, _TAPER_SHARE = 3, 60.0, 0.6
+_NOISY_LEVELS, _NOISY_TAPER_SHARE, _LEAST_FALLS, _SCATTER_PER_FALL = 20, 0.2, 30, 50
+"""A badly regulated hold wanders by tens of millivolts. It shows in how often, and how far, the voltage falls."""
 _NEARLY_FULL, _WHOLE_CHARGE = 0.995, 0.9
 
 
@@ -18,27 +20,32 @@ class FullCharge:
         self.reached: dict[int, tuple[int, float]] = {}
         """For each voltage level of this step, the time and current when it was first reached."""
         self.tail = Rows()
+        self.rows = self.falls = self.fallen_uV = 0
 
     def see(self, rows: Rows) -> None:
         """Rows of a charge step."""
         top = max(self.reached, default=-(2**62))
         levels = np.maximum.accumulate(np.r_[top, np.floor(rows["voltage_V"] / _LEVEL_V).astype(np.int64)])
-        rising = np.flatnonzero(np.diff(levels))[-_HOLD_LEVELS - 1 :]
+        rising = np.flatnonzero(np.diff(levels))[-_NOISY_LEVELS - 1 :]
         self.reached |= {int(levels[i + 1]): (int(rows.time_ns[i]), float(rows["current_A"][i])) for i in rising}
-        self.reached = {level: first for level, first in self.reached.items() if level >= levels[-1] - _HOLD_LEVELS}
+        self.reached = {level: first for level, first in self.reached.items() if level >= levels[-1] - _NOISY_LEVELS}
+        voltage_V = rows["voltage_V"]
+        falls_V = -np.diff(voltage_V, prepend=self.tail["voltage_V"][-1] if len(self.tail) else voltage_V[0])
+        falls_uV = (falls_V[falls_V > 0] * 1e6).astype(np.int64)
+        self.rows, self.falls = self.rows + len(rows), self.falls + len(falls_uV)
+        self.fallen_uV += int(falls_uV.sum())
         self.tail = Rows.concat([self.tail, rows[np.arange(max(len(rows) - 3, 0), len(rows))]])[-3:]
 
     def end_step(self, half_start_Ah: float | None) -> str:
         """Judge the step that has ended, if it belongs to a charge half. Returns any assumption that was made."""
         tail, reached, self.tail, self.reached = self.tail, self.reached, Rows(), {}
+        scatter_V = _SCATTER_PER_FALL * self.fallen_uV / 1e6 / self.rows if self.falls >= _LEAST_FALLS else 0.0
+        self.rows = self.falls = self.fallen_uV = 0
         if not len(tail) or half_start_Ah is None:
             return ""
         charge_Ah, end_V = float(tail["charge_Ah"][-1]), float(tail["voltage_V"].max())
-        held_since_ns, held_from_A = reached[min(reached)]
-        tapered = (
-            tail["current_A"].max() < _TAPER_SHARE * held_from_A
-            and tail.time_ns[-1] - held_since_ns >= _HOLD_S * 1e9
-            and end_V >= min(reached) * _LEVEL_V
+        tapered = _tapered(tail, reached, _HOLD_LEVELS, _TAPER_SHARE) or _tapered(
+            tail, reached, _HOLD_LEVELS + scatter_V / _LEVEL_V, _NOISY_TAPER_SHARE
         )
         counted_full = 1 + (charge_Ah - self.at_Ah) / self.capacity_Ah >= _NEARLY_FULL
         whole = charge_Ah - half_start_Ah >= _WHOLE_CHARGE * self.capacity_Ah
@@ -59,3 +66,14 @@ class FullCharge:
             full = counted_full or (np.isnan(self.hold_V) and end_V >= self.cut_off_V)
         self.at_Ah = charge_Ah if full else self.at_Ah
         return assumption
+
+
+def _tapered(tail: Rows, reached: dict[int, tuple[int, float]], levels: float, share: float) -> bool:
+    """Whether the current has fallen to this share while the voltage stayed within so many levels of its top."""
+    level = min(level for level in reached if level >= max(reached) - levels)
+    held_since_ns, held_from_A = reached[level]
+    return bool(
+        tail["current_A"].max() < share * held_from_A
+        and tail.time_ns[-1] - held_since_ns >= _HOLD_S * 1e9
+        and tail["voltage_V"].max() >= level * _LEVEL_V
+    )
