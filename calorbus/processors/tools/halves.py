@@ -30,7 +30,9 @@ class Halves:
     def add(self, rows: Rows, usable: np.ndarray) -> list[Half]:
         """Returns the half-cycles that these rows close. A gap in the cycler's rows closes one too."""
         known = np.isfinite(rows["half"]) & (rows["half"] != 0)
-        rows, usable, closed = rows[known], (usable & (rows["direction"] == rows["half"]))[known], []
+        usable, closed = usable & (rows["direction"] == rows["half"]), []
+        if not known.all():
+            rows, usable = rows[known], usable[known]
         full_Ah = rows["charge_Ah"] + (1 - rows["soc"]) * self.capacity_Ah
         for start, stop in runs(rows["cycle"], rows["half"], rows["gaps"]):
             which = {"cycle": int(rows["cycle"][start]), "direction": int(rows["half"][start])}
@@ -41,7 +43,8 @@ class Halves:
                 closed += self.finish()
             self.open = self.open or {**which, "start_ns": int(rows.time_ns[start])}
             self.open |= {"end_ns": int(rows.time_ns[stop - 1]), "full_Ah": float(full_Ah[stop - 1])}
-            self._gather(rows[start:stop][usable[start:stop]])
+            part = Rows(rows.time_ns[start:stop], {name: rows[name][start:stop] for name in self.names})
+            self._gather(part if usable[start:stop].all() else part[usable[start:stop]])
         return closed
 
     def _gather(self, rows: Rows) -> None:
@@ -52,13 +55,19 @@ class Halves:
             self.first_bin = int(bins[0])
         below, above = self.first_bin - int(bins.min()), int(bins.max()) + 1 - self.first_bin - self.sums.shape[1]
         if below > 0 or above > 0:
-            room = ((0, 0), (max(below, 0), max(above, 0)))
-            self.sums, self.counts = np.pad(self.sums, room), np.pad(self.counts, room)
+            lower, upper = (np.zeros((len(self.names), max(room, 0))) for room in (below, above))
+            self.sums, self.counts = (np.concatenate([lower, kept, upper], axis=1) for kept in (self.sums, self.counts))
             self.first_bin -= max(below, 0)
+        bins -= self.first_bin
+        every_row = np.bincount(bins, minlength=self.sums.shape[1])
         for name, sums, counts in zip(self.names, self.sums, self.counts, strict=True):
             finite = np.isfinite(rows[name])
-            np.add.at(sums, bins[finite] - self.first_bin, rows[name][finite])
-            counts += np.bincount(bins[finite] - self.first_bin, minlength=len(counts))
+            if finite.all():
+                np.add.at(sums, bins, rows[name])
+                counts += every_row
+            elif finite.any():
+                np.add.at(sums, bins[finite], rows[name][finite])
+                counts += np.bincount(bins[finite], minlength=len(counts))
 
     def finish(self) -> list[Half]:
         half, self.open = self.open, None

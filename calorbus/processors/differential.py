@@ -1,0 +1,170 @@
+"""dQ/dV, dQ/dU and dQ/dU_H for each half-cycle."""
+
+from collections.abc import Callable
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat
+
+from calorbus import api
+from calorbus.api import Field, Panel, Rows, Unavailable
+from calorbus.physics.differential import charge_per_volt
+from calorbus.physics.thermodynamics import Floats
+from calorbus.processors.tools.halves import STATE_INPUTS, Half, Halves
+from calorbus.processors.tools.protocols import GAP
+from calorbus.processors.tools.running import runs
+
+CURVES = {"dQ/dV": "dq_dv_Ah_per_V", "dQ/dU": "dq_du_Ah_per_V", "dQ/dU_H": "dq_duh_Ah_per_V"}
+_CYCLES, _OCV, _GITT, _ENTHALPY = "cycles.cycle", "ocv_curve.ocv_V", "gitt.ocv_V", "enthalpy_potential_V"
+_BINS_PER_CAPACITY, _MOST_POINTS, _LEAST_POINTS = 500, 400, 8
+_HOLD_BAND_V, _HOLD_SHARE, _UNSTEADY_SHARE, _LEAST_COVERAGE = 0.04, 0.97, 0.03, 0.8
+_COARSE_SOC = 0.008
+_NOTES = {
+    "dQ/dV": "Charge is above the axis, discharge below. Overpotential shifts the peaks; voltage holds are left out.",
+    "dQ/dU": "From GITT for each direction; a new OCV curve that has no direction is drawn as a charge.",
+    "dQ/dU_H": "The enthalpy potential is free of overpotential, so its peaks stay sharp at high rates.",
+}
+
+
+class Differential(api.Processor):
+    """Charge per volt of voltage, open-circuit voltage and enthalpy potential, stamped with the end of the cycle."""
+
+    name = "differential"
+    per_sample = False
+    inputs = (*STATE_INPUTS, "current_A", "voltage_V")
+    optional = (f"enthalpy.{_ENTHALPY}",)
+    follows = (_CYCLES, _OCV, _GITT)
+    fields = (
+        Field("cycle", kind="int", key=True),
+        Field("step_kind", "charge or discharge", kind="text", key=True),
+        Field("potential_V", "V, U or U_H"),
+        *(Field(name, f"{curve}; negative on discharge") for curve, name in CURVES.items()),
+    )
+    panels = tuple(
+        Panel(curve, [name], x="potential_V", curves_by=["cycle", "step_kind"], page="Ageing", note=_NOTES[curve])
+        for curve, name in CURVES.items()
+    )
+
+    class Settings(api.Settings):
+        step_V: PositiveFloat = 0.01
+        """Spacing of a curve's points. It is widened if a curve would have more than 400."""
+        smoothing_V: NonNegativeFloat = 0.008
+        """Standard deviation of the Gaussian that smooths the curves; at least half a step is used."""
+
+    def choose_inputs(self, available: Callable[[str], bool]) -> None:
+        if not self.cell.capacity_Ah:
+            raise Unavailable("It needs the cell's capacity_Ah.")
+        if available("state.cycle") and not available(_CYCLES):
+            raise Unavailable("It needs 'cycles', which does not run.")
+        self.capacity_Ah = self.cell.capacity_Ah
+
+    def start(self) -> None:
+        self.halves = Halves(["current_A", "voltage_V", _ENTHALPY], self.capacity_Ah, _BINS_PER_CAPACITY)
+        self.closed: list[Half] = []
+        self.cycle = 0
+        self.followed = {name: Rows() for name in self.follows}
+
+    def follow(self, field: str, rows: Rows) -> None:
+        self.followed[field] = Rows.concat([self.followed[field], rows])
+
+    def process(self, rows: Rows) -> Rows | None:
+        rows = rows if _ENTHALPY in rows else Rows(rows.time_ns, rows.columns | {_ENTHALPY: np.nan})
+        curves = []
+        for start, stop in runs(rows["cycle"], rows["gaps"]):
+            self.closed += self.halves.add(rows[start:stop], np.ones(stop - start, dtype=bool))
+            if self.cycle and rows["cycle"][start] != self.cycle:
+                curves.append(self._close_cycle(int(rows.time_ns[start])))
+            self.cycle = int(rows["cycle"][start])
+            self.closed = self.closed[-2:]  # a cycle with more has gaps
+        self.settled_ns = int(rows.time_ns[-1])
+        return Rows.concat(curves)
+
+    def finish(self) -> Rows | None:
+        self.closed += self.halves.finish()
+        return self._close_cycle(np.iinfo(np.int64).max)
+
+    def _take(self, name: str, until_ns: int) -> Rows:
+        """The followed rows of the cycle that has ended, and of those before it."""
+        rows = self.followed[name]
+        if not len(rows):
+            return rows
+        due = (rows.time_ns <= until_ns) & (rows["cycle"] <= self.cycle)
+        self.followed[name] = rows[~due]
+        return rows[due]
+
+    def _close_cycle(self, until_ns: int) -> Rows | None:
+        summary, ocv, pulses = (self._take(name, until_ns) for name in self.follows)
+        halves = [half for half in self.closed if half["cycle"] == self.cycle]
+        self.closed = [half for half in self.closed if half["cycle"] > self.cycle]
+        if not len(summary) or summary["protocol"][-1] == GAP:
+            return None
+        paths = []
+        for half in halves:
+            own = pulses
+            if len(pulses):
+                own = pulses[(pulses["cycle"] == self.cycle) & (pulses["direction"] == half["direction"])]
+            bins = half["bins"][:: half["direction"]]
+            paths.append(self._measured_paths(bins, pulsed=len(own) >= _LEAST_POINTS) | self._ocv_path(own))
+        if len(ocv) and halves and not any("dQ/dU" in found for found in paths):
+            ocv = ocv[slice(*runs(ocv.time_ns, ocv["cycle"], ocv["origin"])[-1])]
+            if ocv["origin"][0] == "mean voltage":  # in a voltage hold, its slope is the current's and not the cell's
+                charge_Ah = halves[-1]["full_Ah"] + (ocv["soc"] - 1) * self.capacity_Ah
+                steady = [found["dQ/dV"][0] for found in paths if "dQ/dV" in found]
+                low_Ah, high_Ah = max(map(np.min, steady), default=np.inf), min(map(np.max, steady), default=-np.inf)
+                ocv = ocv[(charge_Ah >= low_Ah) & (charge_Ah <= high_Ah)]
+            paths[int(np.argmax([half["direction"] for half in halves]))] |= self._ocv_path(ocv)
+        time_ns = int(summary.time_ns[-1])
+        return Rows.concat(self._curves(half, found, time_ns) for half, found in zip(halves, paths, strict=True))
+
+    def _measured_paths(self, bins: Rows, *, pulsed: bool) -> dict[str, tuple[Floats, Floats]]:
+        """Charge and potential along the half-cycle, for each curve that they can give."""
+        charge_Ah, voltage_V, current_A = bins["charge_Ah"], bins["voltage_V"], np.abs(bins["current_A"])
+        paths = {}
+        if not pulsed and _middle(np.abs(np.diff(current_A))) <= _UNSTEADY_SHARE * _middle(current_A):
+            near_end = np.abs(voltage_V - _middle(voltage_V[-5:])) <= _HOLD_BAND_V
+            entered = int(near_end.argmax())
+            tapering = (near_end & (current_A < _HOLD_SHARE * current_A[entered])).nonzero()[0]
+            is_hold = len(tapering) and current_A[-1] < 0.8 * current_A[entered]
+            held_from = max(int(tapering[0]) - 1, 0) if is_hold else len(bins)
+            paths["dQ/dV"] = (charge_Ah[:held_from], voltage_V[:held_from])
+        if np.isfinite(bins[_ENTHALPY]).mean() >= _LEAST_COVERAGE:
+            paths["dQ/dU_H"] = (charge_Ah, bins[_ENTHALPY])
+        return {curve: path for curve, path in paths.items() if len(path[0]) >= _LEAST_POINTS}
+
+    def _ocv_path(self, points: Rows) -> dict[str, tuple[Floats, Floats]]:
+        if len(points):
+            points = points[np.isfinite(points["soc"] + points["ocv_V"])]
+        if len(points) < _LEAST_POINTS:
+            return {}
+        soc, first = np.unique(points["soc"], return_index=True)
+        ocv_V = points["ocv_V"][first]
+        if len(soc) > 2 and np.diff(soc).max() > _COARSE_SOC:  # straight lines between them would give a staircase
+            from scipy.interpolate import PchipInterpolator
+
+            fine = np.linspace(soc[0], soc[-1], _BINS_PER_CAPACITY)
+            soc, ocv_V = fine, PchipInterpolator(soc, ocv_V)(fine)
+        return {"dQ/dU": (soc * self.capacity_Ah, ocv_V)}
+
+    def _curves(self, half: Half, paths: dict[str, tuple[Floats, Floats]], time_ns: int) -> Rows | None:
+        if not paths:
+            return None
+        potentials_V = np.concatenate([potential_V for _, potential_V in paths.values()])
+        low_V, high_V = np.nanmin(potentials_V), np.nanmax(potentials_V)
+        step_V = self.settings.step_V * max(np.ceil((high_V - low_V) / self.settings.step_V / _MOST_POINTS), 1)
+        grid_V = np.round(np.arange(np.floor(low_V / step_V), np.floor(high_V / step_V) + 2) * step_V, 9)
+        values = {
+            CURVES[curve]: half["direction"] * charge_per_volt(*path, grid_V, self.settings.smoothing_V)
+            for curve, path in paths.items()
+        }
+        curves = Rows(
+            np.full(len(grid_V), time_ns),
+            dict.fromkeys(CURVES.values(), np.nan) | values,
+            cycle=half["cycle"],
+            step_kind="charge" if half["direction"] > 0 else "discharge",
+            potential_V=grid_V,
+        )
+        return curves[np.flatnonzero(np.isfinite(list(values.values())).any(axis=0))]
+
+
+def _middle(values: Floats) -> float:
+    """A median that is ten times quicker than numpy's on short arrays."""
+    return float(np.sort(values)[len(values) // 2])

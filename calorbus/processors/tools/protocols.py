@@ -1,0 +1,64 @@
+"""Tells a campaign's kinds of cycle apart: ordinary ones, check-ups at other rates, GITT."""
+
+from typing import Any
+
+import numpy as np
+
+OTHER = "other"
+NOT_WHOLE = PARTIAL, UNFINISHED, GAP = "partial", "unfinished", "gap"
+_MOST = 24
+_RATE_FACTOR, _LIMIT_V, _DEPTH_FACTOR, _WARMER_K = 1.2, 0.05, 1.1, 8.0
+
+
+class Protocols:
+    """A cycle is compared with each protocol's latest, so slow ageing does not make a new one.
+
+    It is given as `current_A`, `limit_V` and `pulsed`, each for (charge, discharge), with `discharge_Ah` and `degC`.
+    """
+
+    def __init__(self, capacity_Ah: float | None) -> None:
+        self.capacity_Ah = capacity_Ah
+        self.latest: dict[str, dict[str, Any]] = {}
+        self.first_Ah: dict[str, float] = {}
+
+    def match(self, cycle: dict[str, Any]) -> str | None:
+        alike = [name for name, latest in self.latest.items() if _alike(cycle, latest)]
+        return min(alike, key=lambda name: _factor(cycle["current_A"], self.latest[name]["current_A"]), default=None)
+
+    def add(self, cycle: dict[str, Any]) -> str:
+        """The name of the cycle's protocol."""
+        name = self.match(cycle)
+        if name is None:
+            if len(self.latest) >= _MOST:
+                return OTHER
+            name = plain = ", ".join(map(self._describe, ("charge", "discharge"), cycle["current_A"], cycle["pulsed"]))
+            for number in range(2, _MOST + 2):
+                name = f"{plain} ({number})" if name in self.latest else name
+            self.first_Ah[name] = cycle["discharge_Ah"]
+        self.latest[name] = cycle
+        return name
+
+    def _describe(self, direction: str, current_A: float, pulsed: bool) -> str:
+        if not self.capacity_Ah:
+            rate = f"{_rounded(current_A)} A" if current_A >= 0.1 else f"{_rounded(current_A * 1000)} mA"
+        elif current_A > 0.34 * self.capacity_Ah:
+            rate = f"{_rounded(current_A / self.capacity_Ah)}C"
+        else:
+            rate = f"C/{_rounded(self.capacity_Ah / current_A)}"
+        return f"{rate} {'pulsed ' * pulsed}{direction}"
+
+
+def _alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    # Either alone is no sign: coarse logs miss the limit, and capacity can collapse.
+    other_window = np.abs(np.subtract(one["limit_V"], other["limit_V"])).max() > _LIMIT_V
+    other_window &= _factor(one["discharge_Ah"], other["discharge_Ah"]) > _DEPTH_FACTOR
+    same_rates = _factor(one["current_A"], other["current_A"]) <= _RATE_FACTOR and one["pulsed"] == other["pulsed"]
+    return bool(same_rates and not other_window and not abs(one["degC"] - other["degC"]) > _WARMER_K)
+
+
+def _factor(one: Any, other: Any) -> float:
+    return float(np.max(np.maximum(one, other) / np.minimum(one, other)))
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
