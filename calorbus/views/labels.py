@@ -6,13 +6,13 @@ from calorbus.api import Field
 from calorbus.bus.streams import unit_of
 
 _SPOKEN = {"soc": "state of charge", "dudt": "dU/dT", "ocv": "OCV", "dqdv": "dQ/dV", "soh": "state of health"}
-_QUANTITIES = {"°C": "Temperature", "W": "Heat", "V": "Voltage", "A": "Current", "nm": "Wavelength", "Ah": "Charge"}
+_QUANTITIES = {"°C": "Temperature", "W": "Power", "V": "Voltage", "A": "Current", "nm": "Wavelength", "Ah": "Charge"}
 _STREAMS = {
     "state": "State of charge",
     "thermal_model": "Thermal model",
     "heat": "Heat rate",
     "ocv_curve": "OCV curve",
-    "heat_split": "Irreversible and reversible heat",
+    "heat_split": "Split of the heat",
     "entropy_profile": "Entropy profile",
     "enthalpy": "Enthalpy potential",
     "etis": "ETIS",
@@ -31,9 +31,17 @@ def field_label(field: Field) -> str:
     return text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text
 
 
+def quantity_of(fields: Sequence[Field]) -> str:
+    """What fields that share a unit have in common; empty if that is not known."""
+    if len(fields) == 1 and fields[0].unit != "°C":
+        return field_label(fields[0])
+    if fields[0].unit == "W" and not any("power" in field.name for field in fields):
+        return "Heat"
+    return _QUANTITIES.get(fields[0].unit, "")
+
+
 def axis_label(fields: Sequence[Field]) -> str:
-    unit = fields[0].unit
-    name = field_label(fields[0]) if len(fields) == 1 and unit != "°C" else _QUANTITIES.get(unit, "")
+    name, unit = quantity_of(fields), fields[0].unit
     return f"{name} ({unit})" if name and unit else name or unit
 
 

@@ -16,6 +16,13 @@ _NO_SOC = (
     "State of charge is not known. It needs the cell's `capacity_Ah`, and either a full charge in the data or the "
     "cell's `initial_soc`."
 )
+_NOTHING = {
+    "thermal_model": "Calibration needs a rest, and a cycle that returns to its starting charge.",
+    "ocv_curve": "It needs a charge and a discharge over the same range, or an `ocv` table for the cell.",
+    "entropy_profile": "It needs a finished charge or discharge, with reversible heat above the noise.",
+    "enthalpy": "It needs a steady current, with heat above the noise.",
+    "": "The data so far hold nothing that it applies to.",
+}
 
 
 class Shortfall(NamedTuple):
@@ -23,6 +30,8 @@ class Shortfall(NamedTuple):
     why: str
     whole: bool = True
     """False if the stream has some of its results."""
+    needs: str | None = None
+    """The stream whose own shortfall is the cause."""
 
 
 def plan_of(view: CellView) -> Plan:
@@ -32,27 +41,37 @@ def plan_of(view: CellView) -> Plan:
     )
 
 
-def shortfalls(view: CellView, plan: Plan) -> list[Shortfall]:
-    """Causes come before their effects. Processors that nobody asked for are left out."""
+def shortfalls(view: CellView, plan: Plan) -> dict[str, Shortfall]:
+    """By stream. Processors that nobody asked for are left out."""
     wanted = view.campaign.processors.get(view.cell, {})
     silent = [name for name, cells in view.campaign.source_cells.items() if view.cell in cells]
     silent = [name for name in silent if not any(stream.writer == name for stream in view.streams.values())]
     found = {name: Shortfall(name, "This source has stored nothing.") for name in silent}
     for name, stream in view.streams.items():
-        if not stream.revision and (lack := _lack(view, stream, "This source has stored no readings.")):
+        if not stream.revision and (
+            lack := _lack(view, stream, Shortfall(name, "This source has stored no readings."))
+        ):
             found[name] = lack
     for name, why in plan.off.items():
         if name in wanted or name in MAIN_RESULTS:
-            found[name] = Shortfall(name, _reworded(why))
+            off = re.fullmatch(r"It needs '([\w-]+)', which does not run\.", why)
+            found[name] = _for_want_of(name, off[1]) if off else Shortfall(name, why)
     for name, step in plan.steps.items():
-        needs = [each.stream for each in (*step.inputs, *step.follows.values())]
-        lacking = next((need for need in needs if need in found and found[need].whole), None)
-        why = f"It needs {_the(lacking)}, for which there are no values." if lacking else _nothing_found(view, name)
+        inputs = (*step.inputs, *step.follows.values())
+        lacking = [i.stream for i in inputs if i.stream in found and (found[i.stream].whole or i.field == "soc")]
+        nothing = _for_want_of(name, lacking[0]) if lacking else Shortfall(name, _NOTHING.get(name, _NOTHING[""]))
         if name not in view.streams:
-            found[name] = Shortfall(name, why if lacking else "It has not run on this data yet.")
-        elif lack := _lack(view, view.streams[name], why):
+            found[name] = Shortfall(name, "It has not run on this data yet.")
+        elif lack := _lack(view, view.streams[name], nothing):
             found[name] = lack
-    return list(found.values())
+    return found
+
+
+def first_cause(found: dict[str, Shortfall], stream: str) -> str:
+    lack = found[stream]
+    for _ in found:  # processors that need each other have no first cause
+        lack = found.get(lack.needs or "", lack)
+    return lack.why
 
 
 def outdated(view: CellView, plan: Plan) -> list[str]:
@@ -62,7 +81,7 @@ def outdated(view: CellView, plan: Plan) -> list[str]:
     return [s.name for s in stored if s.name not in planned or planned[s.name].revision != s.revision]
 
 
-def _lack(view: CellView, stream: Stream, why_nothing: str) -> Shortfall | None:
+def _lack(view: CellView, stream: Stream, nothing: Shortfall) -> Shortfall | None:
     name, tally = stream.name, view.tally(stream)
     results = list(dict.fromkeys(field for panel in panels_of(view.campaign, stream) for field in panel.y))
     results = results or [field.name for field in stream.fields if field.kind == "float"][:1]
@@ -71,7 +90,7 @@ def _lack(view: CellView, stream: Stream, why_nothing: str) -> Shortfall | None:
         return Shortfall(name, _NO_SOC, whole=False) if "soc" in unknown else None
     if not tally.rows or (results and unknown == results):
         own = [each.message for each in view.events(name) if each.level != "info"]
-        return Shortfall(name, " ".join(own[:2]) or why_nothing)
+        return Shortfall(name, " ".join(own[:2])) if own else nothing
     if unknown:
         return Shortfall(name, f"There are no values of `{'`, `'.join(unknown)}`.", whole=False)
     if name == "heat" and (share := tally.known["heat_W"] / tally.rows) < _ENOUGH_SHARE:
@@ -80,23 +99,7 @@ def _lack(view: CellView, stream: Stream, why_nothing: str) -> Shortfall | None:
     return None
 
 
-def _nothing_found(view: CellView, name: str) -> str:
-    needs_soc = name in ("heat_split", "entropy_profile", "ocv_curve") and "soc" not in view.tally("state").known
-    if needs_soc:
-        return "It needs the state of charge, which is not known."
-    return {
-        "thermal_model": "Calibration needs a rest, and a cycle that returns to its starting charge.",
-        "ocv_curve": "It needs a charge and a discharge over the same range, or an `ocv` table for the cell.",
-        "entropy_profile": "It needs a finished charge or discharge, with reversible heat above the noise.",
-        "enthalpy": "It needs a steady current, with heat above the noise.",
-    }.get(name, "The data so far hold nothing that it applies to.")
-
-
-def _reworded(why: str) -> str:
-    """The planner's reason, with streams called by what they are."""
-    return re.sub(r"'([\w-]+)', which does not run", lambda match: f"{_the(match[1])}, which is not computed", why)
-
-
-def _the(stream: str) -> str:
-    label = stream_label(stream)
-    return f"`{stream}`" if label == stream else f"the {label[0].lower() + label[1:] if label[1].islower() else label}"
+def _for_want_of(name: str, needed: str) -> Shortfall:
+    label = stream_label(needed)
+    words = f"`{needed}`" if label == needed else f"the {label[0].lower() + label[1:] if label[1].islower() else label}"
+    return Shortfall(name, f"It needs {words}, which is missing.", needs=needed)

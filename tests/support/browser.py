@@ -57,6 +57,17 @@ def drawn(page, title):
     return figure.locator(".plot")
 
 
+def zoom_in(page, plot):
+    """Drag across the middle third of a plot, and return its new x range."""
+    plot.evaluate("plot => plot.scrollIntoView({ block: 'center' })")
+    box = plot.bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 3, box["y"] + 100)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"] * 2 / 3, box["y"] + 100, steps=3)
+    page.mouse.up()
+    return plot.evaluate("plot => plot.layout.xaxis.range")
+
+
 def _is_local(url):
     parts = urlsplit(url)
     return parts.scheme in ("file", "data", "blob") or parts.hostname in ("127.0.0.1", "localhost")

@@ -24,7 +24,7 @@ class NodeState(NamedTuple):
 
 
 def node_states(campaign: Campaign, status: Mapping[str, Any], cell: str) -> list[NodeState]:
-    names = dict.fromkeys([*(spec.name for spec in node_specs(campaign)), *status["nodes"]])
+    names = dict.fromkeys([*(spec.name for spec in node_specs(campaign, remote_too=True)), *status["nodes"]])
     return [_node_state(name, status, cell) for name in names if name != "live"]
 
 

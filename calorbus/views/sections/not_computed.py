@@ -13,8 +13,7 @@ PAGE = "Not computed"
 def parts(view: CellView) -> Iterator[Part]:
     plan = plan_of(view)
     if found := shortfalls(view, plan):
-        rows = [[stream_label(lack.stream) + ("" if lack.whole else " (in part)"), lack.why] for lack in found]
+        rows = [[stream_label(lack.stream) + ("" if lack.whole else " (in part)"), lack.why] for lack in found.values()]
         yield Table("What could not be computed, and why", [], rows, page=PAGE)
-    told = {lack.stream for lack in found}
-    if unasked := [[stream_label(name), why] for name, why in plan.off.items() if name not in told]:
+    if unasked := [[stream_label(name), why] for name, why in plan.off.items() if name not in found]:
         yield Table("What is not switched on", [], unasked, page=PAGE, folded=bool(found))

@@ -1,17 +1,16 @@
 """Where each stream came from: its plugin, inputs, settings, revision and code."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from calorbus.api import Stream
+from calorbus.runtime.backoff import redact
 from calorbus.views.parts import Part, Table
 from calorbus.views.reading import CellView
 
 PAGE = "Provenance"
 _LONGEST_CHARS = 1200
-_URL_CREDENTIALS = re.compile(r"(?<=://)[^/\s]*@")
 
 
 def parts(view: CellView) -> Iterator[Part]:
@@ -50,5 +49,5 @@ def _listed(value: Any) -> str:
     if isinstance(value, Mapping):
         given = {key: inner for key, inner in value.items() if inner not in (None, [], {})}
         value = [f"{key} = {json.dumps(inner, ensure_ascii=False)}" for key, inner in given.items()]
-    text = _URL_CREDENTIALS.sub("…@", "; ".join(map(str, value or ())) or "–")
+    text = redact("; ".join(map(str, value or ())) or "–")
     return text if len(text) <= _LONGEST_CHARS else f"{text[:_LONGEST_CHARS]}…"

@@ -11,7 +11,7 @@ from calorbus.views.happenings import Happening
 from calorbus.views.labels import stream_label
 from calorbus.views.parts import Curve, Facts, Figure, Paragraph, Part, plus_minus, utc_text
 from calorbus.views.reading import CellView, Tally
-from calorbus.views.shortfalls import MAIN_RESULTS, outdated, plan_of, shortfalls
+from calorbus.views.shortfalls import MAIN_RESULTS, first_cause, outdated, plan_of, shortfalls
 from calorbus.views.thinning import broken
 
 PAGE = "Summary"
@@ -75,17 +75,14 @@ def _warnings(view: CellView) -> Iterator[Paragraph]:
         )
         yield Paragraph(text, page=PAGE, title="Out of date", level="warning")
     found = shortfalls(view, plan)
-    said = ""
-    if lacking := [lack for lack in found if lack.whole and lack.stream in MAIN_RESULTS]:
-        lacking.sort(key=lambda lack: MAIN_RESULTS.index(lack.stream))
-        said = lacking[0].why
-        if lacking[0].stream == "heat" and "thermal model" in said:
-            said = next((lack.why for lack in found if lack.stream == "thermal_model"), said)
-        names = [stream_label(lack.stream).lower() for lack in lacking]
-        yield Paragraph(said, page=PAGE, title=f"Not computed ({'; '.join(names)})", level="warning")
-    events = [
-        each for each in view.events() if each.level != "info" and each.cell != SYSTEM and each.message not in said
-    ]
+    causes: dict[str, list[str]] = {}
+    for name in MAIN_RESULTS:
+        if name in found and found[name].whole:
+            causes.setdefault(first_cause(found, name), []).append(stream_label(name).lower())
+    for cause, labels in causes.items():
+        yield Paragraph(cause, page=PAGE, title=f"Not computed ({', '.join(labels)})", level="warning")
+    events = [each for each in view.events() if each.level != "info" and each.cell != SYSTEM]
+    events = [each for each in events if not any(each.message in cause for cause in causes)]
     yield from map(_warning, events[:_MOST_WARNINGS])
     if events[_MOST_WARNINGS:]:
         yield Paragraph("There are earlier warnings under Events.", page=PAGE, level="warning")
