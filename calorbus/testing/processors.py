@@ -1,6 +1,6 @@
 """The conformance check of a processor."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,19 +34,29 @@ def check_processor(
     check_declaration(cls)
     streams = {"measured": measured} if isinstance(measured, Rows) else measured
     processor = Configured(cls, settings_of(cls, settings, folder))
-    bench = Bench(campaign, streams, folder, processor)
-    require(cls.name in bench.plan.steps, cls, f"it does not run on these rows. {bench.plan.off.get(cls.name)}")
-    check_panels(cls, bench.streams[cls.name].fields)
-    for name, rows in streams.items():
+    return check_together([cls], lambda: Bench(campaign, streams, folder, processor), streams)[cls.name]
+
+
+def check_together(
+    classes: Sequence[type[Processor]], new_bench: Callable[[], Bench], measured: Mapping[str, Rows]
+) -> dict[str, Rows]:
+    """The same for several processors of one bench, at the cost of one."""
+    bench = new_bench()
+    for cls in classes:
+        require(cls.name in bench.plan.steps, cls, f"it does not run on these rows. {bench.plan.off.get(cls.name)}")
+        check_panels(cls, bench.streams[cls.name].fields)
+    for name, rows in measured.items():
         bench.add(name, rows)
-    whole = _own(cls, bench.finish())
-    require(len(whole["rows"]), cls, "it gave no rows, so nothing was checked. Give it input that it has output for")
+    whole = bench.finish()
+    for cls in classes:
+        require(len(whole[cls.name]), cls, "it gave no rows, so nothing was checked. Give it input that yields some")
     for seed, (restart_share, problem) in enumerate(_TRIALS):
-        bench = Bench(campaign, streams, folder, processor)
-        for part, rows in _own(cls, feed_in_pieces(bench, streams, seed, restart_share=restart_share)).items():
-            differs = difference(rows, whole[part], _TOLERANCE)
-            require(not differs, cls, problem.format(part, differs))
-    return whole["rows"]
+        cut = feed_in_pieces(new_bench(), measured, seed, restart_share=restart_share)
+        for cls in classes:
+            for part, rows in _own(cls, cut).items():
+                differs = difference(rows, _own(cls, whole)[part], _TOLERANCE)
+                require(not differs, cls, problem.format(part, differs))
+    return whole
 
 
 def _own(cls: type[Processor], results: Mapping[str, Rows]) -> dict[str, Rows]:

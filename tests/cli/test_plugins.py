@@ -14,8 +14,8 @@ from tests.support.snippets import write_files
 @pytest.fixture(scope="module")
 def validator():
     schema = campaign_schema(load_registry().classes)
-    jsonschema.Draft202012Validator.check_schema(schema)
-    return jsonschema.Draft202012Validator(schema)
+    jsonschema.Draft7Validator.check_schema(schema)
+    return jsonschema.Draft7Validator(schema)
 
 
 def test_the_list_has_settings_and_fields(capsys):

@@ -67,7 +67,7 @@ def _inside(schema: Schema, name: str) -> Iterator[Key]:
         yield from _inside(choice, name)
     if values := _values(schema):
         yield from _inside(values, f"{name}.NAME")
-    if items := schema.get("items"):
+    if isinstance(items := schema.get("items"), dict):
         yield from _inside(items, f"{name}[]")
 
 
@@ -79,11 +79,8 @@ def _takes(schema: Schema) -> str:
     if choices := _choices(schema):
         return " or ".join(dict.fromkeys(map(_takes, choices)))
     if schema.get("type") == "array":
-        return (
-            f"[{', '.join(map(_takes, schema['prefixItems']))}]"
-            if "prefixItems" in schema
-            else _of("list", schema.get("items"))
-        )
+        items = schema.get("items")
+        return f"[{', '.join(map(_takes, items))}]" if isinstance(items, list) else _of("list", items)
     if schema.get("type") == "object":
         return "secret" if _is_secret(schema) else _of("table", _values(schema))
     word = _FORMATS.get(schema.get("format", "")) or _TYPES.get(schema.get("type", ""), "any value")

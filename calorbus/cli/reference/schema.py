@@ -38,6 +38,8 @@ def schema_of(model: type[BaseModel]) -> Schema:
                 return plain(own.pop("anyOf")[0] | own, inside)
         if own.get("default") is None or isinstance(own["default"], dict):
             own.pop("default", None)
+        if "prefixItems" in own:
+            own["items"] = own.pop("prefixItems")
         if "description" in own:
             own["description"] = " ".join(own["description"].split())
         for key, value in own.items():
@@ -56,15 +58,15 @@ def campaign_schema(classes: Classes) -> Schema:
     tables = schema["properties"]
     for kind in ("source", "sink"):
         tables[f"{kind}s"]["additionalProperties"] = _plugin_table(classes[kind])
-    processors = {"$ref": "#/$defs/processors"}
+    processors = {"$ref": "#/definitions/processors"}
     tables["processors"] = tables["cells"]["additionalProperties"]["properties"]["processors"] = processors
     # No key is required, because a processor's settings may be split between its table and a cell's.
     by_name = {name: _table(cls, ProcessorTable) | {"required": []} for name, cls in classes["processor"].items()}
     return {
-        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "$schema": "http://json-schema.org/draft-07/schema#",  # the newest that most TOML editors know
         "title": "calorbus campaign",
         **schema,
-        "$defs": {
+        "definitions": {
             "processors": {
                 "type": "object",
                 "properties": dict(sorted(by_name.items())),
