@@ -9,8 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from calorbus.bus.files import replacing, safe_name, set_aside
-from calorbus.bus.rows import Block, Rows
+from calorbus.bus.rows import Block, Column, Rows, run_starts
 from calorbus.bus.streams import Stream
 from calorbus.errors import UserError
 
@@ -183,15 +185,35 @@ def _opened(piece: Piece) -> Iterator[pq.ParquetFile]:
 
 
 def to_arrow(rows: Rows) -> pa.Table:
+    """Built from buffers: pyarrow's own conversions load pandas where it is installed, at 60 MB a process."""
     import pyarrow as pa
 
-    columns = {
-        name: pa.array(column, type=pa.string() if column.dtype == object else None)
-        for name, column in rows.columns.items()
-    }
-    return pa.table({"time": pa.array(rows.time_ns, type=pa.timestamp("ns", "UTC")), **columns})
+    def numbers(column: Column, kind: pa.DataType) -> pa.Array:
+        return pa.Array.from_buffers(kind, len(column), [None, pa.py_buffer(np.ascontiguousarray(column))])
+
+    def texts(column: Column) -> pa.Array:
+        starts = run_starts(column)
+        encoded = [text.encode() for text in column[starts]]
+        offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+        which = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(column)))
+        return pa.Array.from_buffers(pa.string(), len(encoded), buffers).take(numbers(which, pa.int64()))
+
+    arrays = [
+        texts(column) if column.dtype == object else numbers(column, pa.from_numpy_dtype(column.dtype))
+        for column in rows.columns.values()
+    ]
+    return pa.Table.from_arrays([numbers(rows.time_ns, pa.timestamp("ns", "UTC")), *arrays], ["time", *rows.columns])
 
 
 def from_arrow(table: pa.Table) -> Rows:
-    columns = {name: table[name].to_numpy() for name in table.column_names if name != "time"}
-    return Rows(table["time"].cast("int64").to_numpy(), columns)
+    import pyarrow as pa
+
+    def column(array: pa.Array) -> Column:
+        if array.type == pa.string():
+            coded = array.dictionary_encode()
+            return np.array(coded.dictionary.to_pylist(), dtype=object)[np.from_dlpack(coded.indices)]
+        return np.from_dlpack(array.view(pa.int64()) if pa.types.is_timestamp(array.type) else array)
+
+    columns = {name: column(table[name].combine_chunks()) for name in table.column_names}
+    return Rows(columns.pop("time"), columns)

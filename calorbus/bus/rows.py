@@ -70,6 +70,11 @@ def unknown(like: Column, length: int) -> Column:
     return np.full(length, "", dtype=object) if like.dtype == object else np.full(length, np.nan)
 
 
+def run_starts(column: Column) -> NDArray[np.intp]:
+    """Where each stretch of equal values begins."""
+    return np.flatnonzero(np.concatenate([np.ones(min(len(column), 1), dtype=bool), column[1:] != column[:-1]]))
+
+
 _DTYPES = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.int64, "U": object, "O": object, "T": object}
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from calorbus.bus.rows import Block, Column, Rows
+from calorbus.bus.rows import Block, Column, Rows, run_starts
 from calorbus.bus.streams import MAX_FIELDS, MAX_NAME_BYTES
 
 VERSION = 1
@@ -89,7 +89,7 @@ def _encode_column(column: Column) -> list[Any]:
     if column.dtype != object:
         kind = "f8" if column.dtype.kind == "f" else "i8"
         return [kind, _raw(column, _NUMBERS[kind])]
-    starts = np.flatnonzero(np.r_[True, column[1:] != column[:-1]])
+    starts = run_starts(column)
     return ["text", column[starts].tolist(), np.diff(starts, append=len(column)).tolist()]
 
 

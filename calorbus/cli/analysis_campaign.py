@@ -48,10 +48,12 @@ def write_analysis(out: Path, files: Sequence[Path], cell: Mapping[str, Any], fi
 
 def _sources(files: Sequence[Path], file_options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     sources: dict[str, dict[str, Any]] = {}
+    has_voltage = False
     for file in files:
         table = {"path": str(file.absolute()), "cell": CELL, "follow": False, **file_options}
         settings = CampaignText(file, "").validate(FileSource.Settings, table)
-        is_cycler = "current_A" in FileSource(settings, "file", until_done=True).streams()[0].field_names
+        fields = FileSource(settings, "file", until_done=True).streams()[0].field_names
+        is_cycler, has_voltage = "current_A" in fields, has_voltage or "voltage_V" in fields
         if is_cycler and "cycler" in sources:
             raise UserError(
                 f"{file} and {sources['cycler']['path']} both hold a current. If they are parts of one test, give "
@@ -59,6 +61,8 @@ def _sources(files: Sequence[Path], file_options: Mapping[str, Any]) -> dict[str
             )
         logs = (f"log{number}" if number > 1 else "log" for number in count(1))
         sources["cycler" if is_cycler else next(n for n in logs if n not in sources)] = {"plugin": "file", **table}
+    if not has_voltage:
+        raise UserError(f"{files[0]}: no column is known as the voltage. Name it with: --column voltage_V=COLUMN")
     return sources
 
 

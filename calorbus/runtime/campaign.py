@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from calorbus.api import Cell, Plugin, Processor, Settings, Sink, Source
+from calorbus.api import Cell, Plugin, Processor, Settings, Sink, Source, UserError
 from calorbus.bus.keys import ClientKey
 from calorbus.bus.link import HubAddress
 from calorbus.runtime.campaign_schema import CampaignFile, PluginTable
@@ -30,6 +30,8 @@ class Campaign:
         self.path = path
         self.source_text = CampaignText(path, read_text(path) if text is None else text)
         self.file = self.source_text.validate(CampaignFile, self.source_text.parse())
+        if not self.file.cells:
+            raise UserError(f"{path}: there is no cell. Add a table such as [cells.A1], or start from `calorbus init`.")
         self.name = self.file.campaign.name or path.stem
         self.data_dir = self.file.campaign.data_dir
         key = ClientKey.read(Path(key_file)) if (key_file := os.environ.get("CALORBUS_KEY")) else None

@@ -47,7 +47,9 @@ class CampaignText:
         except tomllib.TOMLDecodeError as error:
             at = re.search(r"line (\d+)", str(error))
             line = self.text.split("\n")[int(at[1]) - 1] if at else ""
-            if "\\" in line:
+            if odd := [c for c in line if not c.isprintable() and c != "\t"]:
+                mend = f"The line has an invisible character (U+{ord(odd[0]):04X}); type it afresh."
+            elif "\\" in line:
                 mend = "Put a Windows path in single quotes: 'C:\\data\\A1.csv'."
             elif re.search(r"=\s*-?\d+,\d", line):
                 mend = "Write decimals with a point."

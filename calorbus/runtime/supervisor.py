@@ -56,7 +56,7 @@ def supervise(
         try:
             for spec in specs:
                 supervisor.children.append(Child(spec, campaign.path.absolute(), applied_path(campaign), until_done))
-            while not stop.wait(0.05 if until_done else 0.5):
+            while not stop.wait(0.1 if until_done else 0.5):
                 status = None
                 try:
                     with contextlib.suppress(HubAway):

@@ -154,5 +154,5 @@ class Node:
                     link.request("report", node=self.name, report=report)
                 except (HubAway, Refused):
                     self._report_now.set()
-                self.stopping.wait(0.05)
-                self._report_now.wait(_REPORT_S / 20 if self.until_done else _REPORT_S)
+                self.stopping.wait(0.02)
+                self._report_now.wait(_REPORT_S / 10 if self.until_done else _REPORT_S)
