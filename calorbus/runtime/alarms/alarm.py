@@ -108,11 +108,12 @@ class Alarm:
     ) -> list[Change]:
         state, changes = self.state, []
         active, state.judged_ns = state.latch.active, int(time_ns[-1])
-        for index in state.latch.feed(clock_ns, values, limits, self.rule.hold_s, self.rule.hysteresis):
+        flips = state.latch.feed(clock_ns, values, limits, self.rule.hold_s, self.rule.hysteresis)
+        if not state.text and len(known := np.flatnonzero(~np.isnan(values))) and known[0] not in flips:
+            changes.append(Change(int(time_ns[known[0]]), False, float(values[known[0]]), "Watching."))
+        for index in flips:
             active, value = not active, float(values[index])
             changes.append(Change(int(time_ns[index]), active, value, self._describe(active, value, limits) + note))
-        if not state.text and not changes and len(known := np.flatnonzero(~np.isnan(values))):
-            changes.append(Change(int(time_ns[known[0]]), False, float(values[known[0]]), "Watching."))
         return changes
 
     def _describe(self, active: bool, value: float, limits: tuple[float, float]) -> str:

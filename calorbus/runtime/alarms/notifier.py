@@ -27,7 +27,7 @@ class Service:
 
     def __init__(self, secret: Secret) -> None:
         for name in ("apprise", "urllib3"):  # both quote URLs in their logs
-            logging.getLogger(name).propagate = False
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
         self._label, self._apprise = label_of(secret), import_extra("apprise", "notify")
         self._target = self._apprise.Apprise()
         if not self._target.add(secret.reveal()) or len(self._target) != 1:
