@@ -1,5 +1,6 @@
 """Everything a plugin author imports."""
 
+from calorbus.api.blocks import decode_block, encode_block
 from calorbus.api.cell import Cell, Thermal
 from calorbus.api.clock import now_ns
 from calorbus.api.hooks import classes_in, hookimpl
@@ -35,6 +36,8 @@ __all__ = [
     "Unavailable",
     "UserError",
     "classes_in",
+    "decode_block",
+    "encode_block",
     "hookimpl",
     "import_extra",
     "now_ns",
