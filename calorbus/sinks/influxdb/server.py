@@ -91,15 +91,26 @@ class Server:
 
     def write(self, body: bytes) -> Reply | None:
         """None if every line is stored, or a refusal that may be the lines' fault. Any other fault is raised."""
-        reply = self._post_lines(body)
-        if reply.status == 404 and self._create():
-            self.created = True
-            reply = self._post_lines(body)
+        reply = self._post_or_create(body)
         if reply.status == 204:  # and no other success: any web server says 200
             return None
         if reply.status in (400, 413, 422, 500):
             return reply
         raise self.mistake(reply)
+
+    def check_access(self) -> None:
+        """Write no lines, so that a wrong login shows before there are rows. Other answers to that mean nothing."""
+        with contextlib.suppress(RetryLater):
+            reply = self._post_or_create(b"")
+            if reply.status in (401, 403) or (self.major < 3 and (reply.status == 404 or "organiz" in reply.error)):
+                raise self.mistake(reply)
+
+    def _post_or_create(self, body: bytes) -> Reply:
+        reply = self._post_lines(body)
+        if reply.status == 404 and self._create():
+            self.created = True
+            return self._post_lines(body)
+        return reply
 
     def _post_lines(self, body: bytes) -> Reply:
         if self.major == 1:
@@ -114,7 +125,7 @@ class Server:
     def _create(self) -> bool:
         if self.major == 1:
             return self._statement(f"CREATE DATABASE {quoted(self._database)}")
-        if len(ids := self._org_ids()) != 1:
+        if self.major == 3 or len(ids := self._org_ids()) != 1:  # 3 needs no asking
             return False
         bucket = {"name": self._settings.bucket, "orgID": ids[0], "retentionRules": []}
         return self._request("POST", "/api/v2/buckets", body=bucket).status == 201

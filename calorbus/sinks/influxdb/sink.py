@@ -41,6 +41,7 @@ class InfluxDB(api.Sink):
             file.truncate(min(self.position["refused_bytes"], file.seek(0, 2)))
         self._server, self._connected = Server(self.settings), True
         self._server.identify()
+        self._server.check_access()
         self._delivery = Delivery(self._server, lines.series(lines.PROBES, {"campaign": self.campaign_name}))
 
     def close(self) -> None:

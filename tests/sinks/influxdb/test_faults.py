@@ -85,11 +85,18 @@ def test_a_wrong_token_or_organisation_says_what_to_mend(host, influxd):
         host.through(gateway)
         host.settings["org"] = "other"
         with pytest.raises(UserError, match=r"organization not found.*url and org"):
-            host.deliver(CYCLER, ramp(2))
+            host.deliver(CYCLER)  # before there is a row
         for token, mend in (("wrong", "Check the sink's token"), ("two\nlines", "Copy it again")):
             (host.folder / "token").write_text(token)
             with pytest.raises(UserError, match=mend):
-                host.deliver(CYCLER, ramp(2))
+                host.deliver(CYCLER)
+
+
+def test_rows_for_another_pc_are_compressed(host, gateway):
+    host.settings["url"] = gateway.url.replace("127.0.0.1", "127.1")  # loopback too, but not by its name
+    host.deliver(CYCLER, ramp(10))
+    assert gateway.requests[-1].headers["Content-Encoding"] == "gzip"
+    assert_stored(host.query("SELECT * FROM cycler"), ramp(10))
 
 
 def test_a_body_over_the_limit_is_split(host):
@@ -158,7 +165,7 @@ def test_users_and_rights_on_a_real_server(host, tmp_path, monkeypatch):
         ):
             monkeypatch.setenv("WORD", password)
             with pytest.raises(UserError, match=mend):
-                host.deliver(CYCLER, ramp(2))
+                host.deliver(CYCLER)
             server.query(statement)
         for revision in (1, 2):
             host.deliver(Stream("A1", "cycler", CYCLER.fields, revision=revision), ramp(2))

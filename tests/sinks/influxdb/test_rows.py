@@ -11,6 +11,8 @@ from calorbus.api import Field, Rows, Stream
 from calorbus.bus.streams import check_cell_name
 from calorbus.runtime.events import event_stream
 from calorbus.sinks.influxdb import slots
+from calorbus.sinks.influxdb.sink import InfluxDB
+from calorbus.testing import check_sink
 from tests.support.influx_gateway import Gateway
 from tests.support.influxd import assert_stored
 
@@ -63,6 +65,13 @@ def test_places_are_distinct_and_do_not_depend_on_the_blocks(times, cuts):
     assert len(set(whole.values())) == len(times)
     assert all(0 <= whole[number][1] - time_ns <= number for number, time_ns in enumerate(times))
     assert places(sorted({0, 40, *cuts})) == whole
+
+
+def test_it_conforms_as_any_plugin_must(host):
+    def times(stream):
+        return [point["time"] for point in host.query(f"SELECT * FROM {stream.name}")]
+
+    assert check_sink(InfluxDB, host.settings, folder=host.folder, read_back=times)
 
 
 def test_rows_with_no_known_value_are_kept(host):
