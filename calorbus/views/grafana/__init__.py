@@ -1,0 +1,1 @@
+"""Grafana dashboards, made from a campaign and the panels that its plugins declare."""

@@ -1,0 +1,87 @@
+"""Grafana's JSON for a plot against time, a plot of one field against another, and a table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+Json = dict[str, Any]
+
+# Without a version, Grafana takes an XY chart's options for the old format and breaks them in converting.
+_PLUGIN_VERSION = "11.6.0"
+_UNITS = {"V": "volt", "A": "amp", "W": "watt", "°C": "celsius", "Ω": "ohm", "Hz": "hertz", "s": "s", "": "none"}
+_OPTIONS = {
+    "legend": {"showLegend": True, "displayMode": "list", "placement": "bottom", "calcs": []},
+    "tooltip": {"mode": "single", "sort": "none"},
+}
+
+
+class Query(NamedTuple):
+    text: str
+    alias: str | None = None
+    """What to call each curve. Without it, the result is one table."""
+
+
+def unit_id(unit: str) -> str:
+    """Grafana rescales the units that it knows (0.002 W to 2 mW), and appends the others as they are."""
+    return _UNITS.get(unit, f"suffix: {unit}")
+
+
+def override(name: str, properties: Mapping[str, Any]) -> Json:
+    return {**_named(name), "properties": [{"id": key, "value": value} for key, value in properties.items()]}
+
+
+def colours(by_value: Mapping[str, tuple[str, str]]) -> Json:
+    """The properties of a table's column whose values each have a text and a colour."""
+    options = {value: {"text": text, "color": colour} for value, (text, colour) in by_value.items()}
+    return {"mappings": [{"type": "value", "options": options}], "custom.cellOptions": {"type": "color-text"}}
+
+
+def link(title: str, kind: str, **more: Any) -> Json:
+    flags = dict.fromkeys(("asDropdown", "targetBlank", "includeVars", "keepTime"), False)
+    return {"title": title, "type": kind, "icon": "", "tooltip": "", "tags": [], **flags, **more}
+
+
+def against_time(title: str, queries: Sequence[Query], unit: str, label: str, *, points: bool, gap_s: float) -> Json:
+    """Lines break where rows are more than `gap_s` apart."""
+    custom = {
+        "drawStyle": "points" if points else "line",
+        "showPoints": "always" if points else "auto",
+        "spanNulls": gap_s * 1000,
+        "axisLabel": label,
+    }
+    return _widget("timeseries", title, queries, _OPTIONS, {"unit": unit_id(unit), "custom": custom})
+
+
+def against_field(title: str, query: Query, x: str, y: Sequence[str], unit: str, label: str, *, points: bool) -> Json:
+    # With no `y`, every other number in the result is a curve.
+    options = {**_OPTIONS, "mapping": "auto", "series": [{"x": _named(x)} | ({} if y[1:] else {"y": _named(y[0])})]}
+    custom = {"show": "points" if points else "lines", "pointSize": {"fixed": 4}, "axisLabel": label}
+    return _widget("xychart", title, [query], options, {"unit": unit_id(unit), "custom": custom})
+
+
+def table(title: str, query: str, columns: Mapping[str, Mapping[str, Any]], sort_by: str | None = None) -> Json:
+    """`columns` gives the properties of those that need any. `sort_by` puts the highest first."""
+    options = {"frameIndex": 0, "showHeader": True, "cellHeight": "sm"}
+    sorting = {"sortBy": [{"displayName": sort_by, "desc": True}]} if sort_by else {}
+    widget = _widget("table", title, [Query(query)], options | sorting, {"custom": {"align": "left", "inspect": True}})
+    widget["fieldConfig"]["overrides"] += [override(name, properties) for name, properties in columns.items()]
+    return widget
+
+
+def _named(name: str) -> Json:
+    return {"matcher": {"id": "byName", "options": name}}
+
+
+def _widget(kind: str, title: str, queries: Sequence[Query], options: Json, defaults: Json) -> Json:
+    targets = [
+        {"refId": f"Q{number}", "rawQuery": True, "query": query.text}
+        | ({"resultFormat": "time_series", "alias": query.alias} if query.alias else {"resultFormat": "table"})
+        for number, query in enumerate(queries, 1)
+    ]
+    return {
+        "type": kind,
+        "title": title,
+        "pluginVersion": _PLUGIN_VERSION,
+        "targets": targets,
+        "options": options,
+        "fieldConfig": {"defaults": {"color": {"mode": "palette-classic"}, **defaults}, "overrides": []},
+    }

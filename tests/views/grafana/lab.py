@@ -1,0 +1,32 @@
+"""A campaign whose cells between them have every panel."""
+
+from datetime import UTC, datetime
+
+ODD_CELL = 'it\'s "B", (2) $cell+é'
+START = datetime(2026, 1, 1, tzinfo=UTC)
+_CELLS = {
+    "A1": "capacity_Ah = 0.7\nthermal = { heat_capacity_J_per_K = 50.1, resistance_K_per_W = 61.9 }",
+    ODD_CELL: "capacity_Ah = 0.7",
+    "coin": "capacity_Ah = 0.0005",
+}
+_SOURCES = {
+    "A1": {"cycler": "cycler", "fbg": "fbg", "thermocouple": "thermocouple", "heat_flux": "heat_flux"},
+    ODD_CELL: {"cycler-B": "cycler"},
+    "coin": {"coin_cycler": "cycler", "calorimeter": "heat_flux", "coin_chamber": "thermocouple"},
+}
+_RIGS = {"A1": "", ODD_CELL: "gitt_every = 1", "coin": 'rig = "coin-cell"'}
+
+
+def toml_text(text):
+    return '"' + text.replace('"', '\\"') + '"'
+
+
+def lab_campaign(sinks, *, name="lab", cells=tuple(_CELLS), cycles=1, start=START):
+    text = f"[campaign]\nname = {toml_text(name)}\n[live]\nenabled = false\n"
+    text += '[alarms.hot]\nrule = "threshold"\nfield = "surface_degC"\nabove = 42\ncells = ["A1"]\n'
+    for cell in cells:
+        text += f"[cells.{toml_text(cell)}]\ninitial_soc = 1.0\n{_CELLS[cell]}\n"
+        for source, instrument in _SOURCES[cell].items():
+            text += f'[sources.{source}]\nplugin = "simulated"\ninstrument = "{instrument}"\ncell = {toml_text(cell)}\n'
+            text += f"cycles = {cycles}\nspeed = 5000\nstart = {start:%Y-%m-%dT%H:%M:%SZ}\n{_RIGS[cell]}\n"
+    return text + "".join(f'[sinks.{sink}]\nplugin = "influxdb"\n{keys}\n' for sink, keys in sinks.items())

@@ -1,0 +1,142 @@
+import json
+from dataclasses import replace
+from functools import cache
+
+import jsonschema
+import pytest
+
+from calorbus.api import UserError
+from calorbus.runtime.campaign import Campaign
+from calorbus.runtime.events import event_stream
+from calorbus.runtime.preflight import preflight
+from calorbus.views.grafana.dashboards import dashboards_of
+from tests.support.grafana import cells_in, made_up, named_columns, run_dashboard, writing
+from tests.support.influx_gateway import TOKEN, Gateway
+from tests.support.influxd import Influxd
+from tests.support.reference import reference
+from tests.views.grafana.lab import ODD_CELL, START, lab_campaign
+
+T0 = int(START.timestamp()) * 10**9
+NEW_SENSOR = """
+from calorbus.api import Field, Panel, PolledSource
+
+class Gauge(PolledSource):
+    name = "gauge"
+    fields = (Field("pressure_kPa"), Field("strain_ustrain"), Field("heater_W"))
+
+class Array(PolledSource):
+    name = "array"
+    fields = (Field("probe", kind="text", key=True), Field("swelling_um"), Field("force_N"))
+    panels = (
+        Panel("Swelling", ["swelling_um"], page="Mechanics"),
+        Panel("Force by probe", ["force_N"], curves_by=["probe"], page="Mechanics"),
+        Panel("Stiffness", ["force_N"], x="swelling_um", curves_by=["probe"], page="Mechanics"),
+    )
+"""
+
+
+def lab_with_new_sensors(folder, sinks, name="lab"):
+    (folder / "sensors.py").write_text(NEW_SENSOR)
+    text = lab_campaign(sinks, name=name).replace("[campaign]", '[campaign]\nplugins = ["sensors.py"]')
+    text += "".join(f'[sources.{plugin}]\nplugin = "{plugin}"\ncell = "A1"\n' for plugin in ("gauge", "array"))
+    return Campaign(folder / "campaign.toml", text)
+
+
+@pytest.fixture(scope="module")
+def dashboards(tmp_path_factory):
+    return {found["title"]: found for found in dashboards_of(lab_with_new_sensors(tmp_path_factory.mktemp("lab"), {}))}
+
+
+@cache
+def validator(file, definition):
+    def loosened(node):
+        """The files write 'any value' as 'any object', and 'one of' kinds that all match: nothing real passes."""
+        if isinstance(node, dict):
+            if node.get("type") == "object" and node.get("additionalProperties") == {} and "properties" not in node:
+                return {}
+            overlapping = {"$ref": "#/definitions/TableAutoCellOptions"} in node.get("oneOf", ())
+            return {"anyOf": node["oneOf"]} if overlapping else {key: loosened(v) for key, v in node.items()}
+        return [loosened(item) for item in node] if isinstance(node, list) else node
+
+    schema = loosened(json.loads(reference(f"grafana-schemas/{file}.jsonschema.json").read_text(encoding="utf-8")))
+    return jsonschema.Draft7Validator(schema | {"$ref": f"#/definitions/{definition}"})
+
+
+def test_dashboards_and_panels_follow_grafanas_schemas(dashboards):
+    custom = {"timeseries": "GraphFieldConfig", "xychart": "FieldConfig", "table": "TableFieldOptions"}
+    for dashboard in json.loads(json.dumps(list(dashboards.values()))):
+        # A target is its data source's affair; the schema describes only that of Grafana's own annotations.
+        annotations = [{k: v for k, v in found.items() if k != "target"} for found in dashboard["annotations"]["list"]]
+        validator("dashboard", "Dashboard").validate(dashboard | {"annotations": {"list": annotations}})
+        assert len(dashboard["uid"]) <= 40
+        for panel in dashboard["panels"]:
+            kind, config = panel["type"], panel["fieldConfig"]
+            validator("dashboard", "Panel").validate(panel)
+            validator(kind, "Options").validate(panel["options"])
+            for override in [{"properties": []}, *config["overrides"]]:
+                merged = json.loads(json.dumps(config["defaults"]))
+                for setting in override["properties"]:
+                    *parents, key = setting["id"].split(".")
+                    place = merged
+                    for parent in parents:
+                        place = place[parent]
+                    place[key] = setting["value"]
+                validator("dashboard", "FieldConfig").validate(merged)
+                validator(kind, custom[kind]).validate(merged["custom"])
+    assert not validator("xychart", "Options").is_valid({"seriesMapping": "auto", "dims": {}})
+
+
+def test_the_pages_and_their_cells(dashboards):
+    assert {"Lab overview", "Cell", "Thermodynamics", "Alarms", "System health"} <= dashboards.keys()
+    assert cells_in(dashboards["Cell"]) == ["A1", ODD_CELL, "coin"]
+    assert cells_in(dashboards["Mechanics"]) == ["A1"]
+    profile = next(p for p in dashboards["Thermodynamics"]["panels"] if p["title"] == "Entropy profile")
+    assert profile["options"]["series"][0]["x"]["matcher"]["options"] == "soc"
+    assert "cycle" in profile["transformations"][0]["options"]["fields"]
+
+
+def test_a_new_sensor_gets_panels_in_its_units_and_like_sources_share_one(dashboards):
+    units = {p["title"]: p["fieldConfig"]["defaults"].get("unit") for p in dashboards["Cell"]["panels"]}
+    assert sorted(unit for title, unit in units.items() if "gauge" in title) == ["suffix: kPa", "suffix: µε", "watt"]
+    assert [unit for title, unit in units.items() if title.startswith("Voltage")] == ["volt"]
+
+
+def test_no_query_shows_another_campaign_or_a_replaced_revision_that_cannot_be_deleted(tmp_path):
+    (tmp_path / "token").write_text(TOKEN)
+    with Influxd(tmp_path / "influxd") as server, Gateway(server, 3) as gateway:
+        sinks = {"influx": f'url = "{gateway.url}"\nbucket = "lab"\ntoken = {{ file = "token" }}'}
+        other, campaign = (lab_with_new_sensors(tmp_path, sinks, name) for name in ("other", "Zoë's $cell [[2]]"))
+        streams = preflight(campaign)[0]
+        streams += [event_stream(stream.cell, stream.name, stream.revision) for stream in streams]
+        with writing(other, "influx") as write:
+            for stream in streams:
+                write(stream, made_up(stream, T0, 7))
+        with writing(campaign, "influx") as write:
+            for stream in streams:
+                if stream.revision:
+                    write(stream, made_up(stream, T0 + 10**9, 3))
+                    stream = replace(stream, revision=2)
+                write(stream, made_up(stream, T0, 2))
+        assert {point["revision"] for point in server.query("SELECT * FROM heat")} == {"1", "2"}
+        answered = {}
+        for dashboard in dashboards_of(campaign):
+            for cell in cells_in(dashboard):
+                for result in run_dashboard(dashboard, server, "lab", (T0, T0 + 10**10), cell):
+                    assert_only_the_newest(result)
+                    if cell:
+                        answered[result.place] = answered.get(result.place) or named_columns(result) <= {
+                            name for row in result.rows for name in row
+                        }
+    assert len(answered) > 30 and all(answered.values()), answered
+
+
+def assert_only_the_newest(result):
+    for row in result.rows:
+        expected = 3 if row.get("revision") == "1" else 2  # the overview labels each revision
+        values = {v for k, v in row.items() if k not in ("time", "cell", "revision", "replaced") and "σ" not in k}
+        assert values <= {expected, f"text {expected}"}, result.place
+
+
+def test_a_name_that_the_selector_would_cut_is_refused(tmp_path):
+    with pytest.raises(UserError, match="Rename the cell"):
+        dashboards_of(Campaign(tmp_path / "campaign.toml", lab_campaign({}).replace("A1", "A : 1")))
