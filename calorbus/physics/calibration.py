@@ -43,7 +43,7 @@ def fit_rests(rests: Sequence[Rest], time_constant_s: Estimate | None = None, of
         time_constant_s = min((_fit_time_constant(groups, offset_K) for groups in groupings), key=lambda tau: tau.std)
     tau_s = time_constant_s.value
     offset, residuals, weight = _solve(rests, tau_s, offset_K)
-    from_noise = _variance(np.concatenate(residuals), len(rests) + 2) / weight
+    from_noise = residual_variance(np.concatenate(residuals), len(rests) + 2) / weight
     from_tau = (_solve(rests, tau_s * 1.001, offset_K)[0] - offset) / 0.001 * min(time_constant_s.relative_std, 1)
     offset_std = 0.0 if offset_K is not None else float(np.sqrt(from_noise + from_tau**2))
     return RestFit(time_constant_s, Estimate(offset, offset_std), residuals)
@@ -66,7 +66,7 @@ def _fit_time_constant(groups: Sequence[Sequence[Rest]], offset_K: float | None)
     if sensitivity < 1e-24 or not 1.05 * SHORTEST_TAU_S < tau_s < 0.95 * LONGEST_TAU_S:
         return Estimate(tau_s, np.inf)
     unknowns = sum(len(rests) + 1 for rests in groups) + 1
-    return Estimate(tau_s, float(np.sqrt(_variance(at_best, unknowns) / sensitivity)))
+    return Estimate(tau_s, float(np.sqrt(residual_variance(at_best, unknowns) / sensitivity)))
 
 
 def _solve(rests: Sequence[Rest], tau_s: float, offset_K: float | None) -> tuple[float, list[Floats], float]:
@@ -94,7 +94,7 @@ def lagged(time_s: Floats, drive: Floats, tau_s: float) -> Floats:
     return drive + np.r_[0.0, lag]
 
 
-def _variance(residuals: Floats, unknowns: int) -> float:
+def residual_variance(residuals: Floats, unknowns: int) -> float:
     """Their variance, raised by as much as their correlation with their neighbours makes them count for less."""
     power = float(residuals @ residuals)
     rho = float(np.clip(residuals[1:] @ residuals[:-1] / power, 0, 0.999)) if power else 0.0

@@ -1,0 +1,128 @@
+"""dU/dT from the voltage of a resting cell under temperature steps, while that voltage is still relaxing."""
+
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from calorbus.physics.calibration import Estimate, lagged, residual_variance
+from calorbus.physics.smoothing import Integers
+from calorbus.physics.thermodynamics import Floats
+
+LEAST_STEP_K, LEAST_PLATEAUS = 2.0, 3
+_RATE_SPAN_S, _SHORTEST_PLATEAU_S = 240.0, 240.0
+_QUIET_K_PER_S = (0.05 / 60, 0.25 / 60)
+_DECAYS = np.geomspace(0.04, 3, 14)
+"""Time constants that are tried for the drift, over the duration of the fit."""
+_LAGS = np.r_[0, np.geomspace(0.02, 0.4, 24)]
+"""And for the cell's lag behind its sensor, over the duration of a plateau."""
+
+
+class Plateau(NamedTuple):
+    """Positions: the step to it begins at `begin`, and the temperature is quiet from `start` until before `stop`."""
+
+    begin: int
+    start: int
+    stop: int
+
+
+class Fit(NamedTuple):
+    dudt_mV_per_K: Estimate
+    uncorrected_mV_per_K: float
+    ocv_V: float
+    cell_degC: float
+    drift_V: float
+    residual_V: float
+
+
+def find_plateaus(time_s: Floats, cell_degC: Floats) -> list[Plateau]:
+    """Quiet stretches with steps between them. A cell that merely cools slows down steadily, and has one at most."""
+    later, earlier = (np.interp(time_s + side * _RATE_SPAN_S / 2, time_s, cell_degC) for side in (1, -1))
+    rate = np.abs(later - earlier) / _RATE_SPAN_S
+    quiet_rate = np.clip(rate.max() / 4, *_QUIET_K_PER_S)
+    edges = np.flatnonzero(np.diff(np.r_[False, rate < quiet_rate, False])).reshape(-1, 2)
+    plateaus: list[Plateau] = []
+    for start, stop in edges[time_s[edges[:, 1] - 1] - time_s[edges[:, 0]] >= _SHORTEST_PLATEAU_S].tolist():
+        if not plateaus:
+            plateaus.append(Plateau(0, start, stop))
+        elif (
+            rate[(end := plateaus[-1].stop) : start].max() > 2 * quiet_rate
+            and abs(cell_degC[stop - 1] - cell_degC[end - 1]) >= LEAST_STEP_K
+        ):
+            plateaus.append(Plateau(end, start, stop))
+        else:
+            plateaus[-1] = plateaus[-1]._replace(stop=stop)
+    return plateaus
+
+
+def fit_plateaus(time_s: Floats, voltage_V: Floats, cell_degC: Floats, plateaus: list[Plateau]) -> Fit:
+    """V = U + dU/dT·T + drift(t) by least squares, over the settled part of each plateau.
+
+    Drift is a straight line plus one decay or two. How much the answer depends on that choice is in its uncertainty.
+    """
+    usual_s = float(np.median([time_s[p.stop - 1] - time_s[p.begin] for p in plateaus[1:]]))
+    used = np.concatenate([_settled(time_s, plateau, usual_s) for plateau in plateaus])
+    since_s, mean_degC = time_s[used] - time_s[used[0]], float(cell_degC[used].mean())
+    share, target_V = since_s / since_s[-1], voltage_V[used] - voltage_V[used[0]]
+    excess_K = np.array([(lagged(time_s, cell_degC, lag * usual_s) if lag else cell_degC)[used] for lag in _LAGS])
+    excess_K -= mean_degC
+    decays = np.exp(-share / _DECAYS[:, None])
+    families = [[[]], [[decay] for decay in decays], [list(pair) for pair in combinations(decays, 2)]]
+    fits = [
+        min((_solve(np.array([share**0, share, *terms]), excess_K, target_V) for terms in family), key=_cost)
+        for family in families
+    ]
+    slope, best = _choose(fits)
+    ends = [plateau.stop - 1 for plateau in plateaus]
+    return Fit(
+        dudt_mV_per_K=Estimate(1000 * slope.value, 1000 * slope.std),
+        uncorrected_mV_per_K=1000 * float(np.polyfit(cell_degC[ends], voltage_V[ends], 1)[0]),
+        ocv_V=float(voltage_V[used[0]] + best.background_V[-1]),
+        cell_degC=mean_degC,
+        drift_V=float(best.background_V[-1] - best.background_V[0]),
+        residual_V=float(np.sqrt(np.mean(best.residuals_V**2))),
+    )
+
+
+def _settled(time_s: Floats, plateau: Plateau, usual_s: float) -> Integers:
+    """The later half of a plateau; of a long one, such as the first, no more than twice the usual length."""
+    begin_s, end_s = time_s[plateau.begin], time_s[plateau.stop - 1]
+    first = int(np.searchsorted(time_s, max((begin_s + end_s) / 2, end_s - 2 * usual_s)))
+    return np.arange(max(first, plateau.start), plateau.stop)
+
+
+class _Solution(NamedTuple):
+    slope: Estimate
+    background_V: Floats
+    residuals_V: Floats
+
+
+def _cost(solution: _Solution) -> float:
+    return float(solution.residuals_V @ solution.residuals_V)
+
+
+def _solve(background: Floats, excess_K: Floats, target_V: Floats) -> _Solution:
+    """With the best of the rows of `excess_K`."""
+    basis = np.linalg.qr(background.T)[0]
+    free_K, free_V = excess_K - excess_K @ basis @ basis.T, target_V - basis @ (basis.T @ target_V)
+    weights = np.maximum(np.square(free_K).sum(axis=1), 1e-12)
+    slopes = free_K @ free_V / weights
+    residuals_V = free_V - slopes[:, None] * free_K
+    costs = np.square(residuals_V).sum(axis=1)
+    best = int(np.argmin(costs))
+    variance = max(residual_variance(residuals_V[best], 2 * len(background)), 1e-18)
+    if costs[0] - costs[best] < 9 * variance:  # a lag must earn its place
+        best = 0
+    slope = Estimate(float(slopes[best]), float(np.sqrt(variance / weights[best])))
+    return _Solution(slope, target_V - slopes[best] * excess_K[best] - residuals_V[best], residuals_V[best])
+
+
+def _choose(fits: list[_Solution]) -> tuple[Estimate, _Solution]:
+    """The simplest drift that a richer one does not clearly beat."""
+    chosen = next(
+        (a for a, b in pairwise(fits) if _cost(a) - _cost(fits[-1]) < 9 * residual_variance(b.residuals_V, 8)), fits[-1]
+    )
+    value, std = chosen.slope
+    # Another fit's disagreement counts for less where that fit is itself the less certain.
+    spread = max(abs(fit.slope.value - value) * min(3 * std / fit.slope.std, 1) for fit in fits[1:])
+    return Estimate(value, float(np.hypot(std, spread))), chosen

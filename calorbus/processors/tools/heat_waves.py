@@ -1,0 +1,105 @@
+"""The heat's oscillation over one period, from sensors that each keep their own clock."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from calorbus.api import Rows, UserError, read_table
+from calorbus.physics.etis import LEAST_SAMPLES, Harmonics, fit_harmonics
+from calorbus.physics.smoothing import Integers
+from calorbus.physics.thermodynamics import Floats
+
+_WIDEST_HOLE = 0.25
+_TABLE = ("frequency_Hz", "thermal_impedance_K_per_W", "thermal_phase_deg")
+_TABLE_REACH = 1.02
+
+
+class Period(NamedTuple):
+    start_ns: int
+    length_ns: int
+
+    @property
+    def middle_ns(self) -> int:
+        return self.start_ns + self.length_ns // 2
+
+    @property
+    def end_ns(self) -> int:
+        return self.start_ns + self.length_ns
+
+    @property
+    def frequency_Hz(self) -> float:
+        return 1e9 / self.length_ns
+
+    def of(self, rows: Rows) -> Rows:
+        return rows[slice(*np.searchsorted(rows.time_ns, [self.start_ns, self.end_ns]))]
+
+    def time_s(self, rows: Rows) -> Floats:
+        return (rows.time_ns - self.middle_ns) / 1e9
+
+    def is_covered(self, time_ns: Integers, max_gap_ns: float = np.inf) -> bool:
+        holes_ns = np.diff(time_ns, prepend=self.start_ns, append=self.end_ns)
+        return len(time_ns) >= LEAST_SAMPLES and bool(holes_ns.max() <= min(_WIDEST_HOLE * self.length_ns, max_gap_ns))
+
+
+class Sensor:
+    """One followed field. Interpolating it to the current's times would shrink its oscillation."""
+
+    def __init__(self, field: str) -> None:
+        self.field = field
+        self.rows = Rows([], {field: []})
+        self.previous_mean: tuple[int, float] | None = None
+
+    def add(self, rows: Rows, clock_ns: int, max_gap_ns: int) -> None:
+        """Earlier rows that are more than a gap after the cycler's latest fell in its silence, and are let go."""
+        old, new = self.rows, Rows(rows.time_ns, {self.field: rows[self.field].astype(np.float64)})
+        if len(old) and old.time_ns[-1] > clock_ns + max_gap_ns:
+            old = old[(old.time_ns <= clock_ns + max_gap_ns) | (old.time_ns >= old.time_ns[-1] - max_gap_ns)]
+        self.rows = Rows.concat([old, new[np.isfinite(new[self.field])]])
+
+    def forget_before(self, time_ns: int) -> None:
+        self.rows = self.rows[np.arange(np.searchsorted(self.rows.time_ns, time_ns), len(self.rows))]
+
+    def fit(self, period: Period, settling_s: float | None) -> Harmonics | None:
+        """None if the period is not covered. A temperature has a `settling_s`; a heat rate has none."""
+        rows = period.of(self.rows)
+        if not period.is_covered(rows.time_ns):
+            return None
+        arguments = period.time_s(rows), rows[self.field], period.frequency_Hz
+        if settling_s is not None:
+            return fit_harmonics(*arguments, settling_s=max(settling_s, period.length_ns / 1e9))
+        # Within one period a slope looks much like the sinusoid, and fitting it would double the noise.
+        previous, mean = self.previous_mean, fit_harmonics(*arguments, 0.0).mean
+        self.previous_mean = period.end_ns, mean
+        follows_on = previous and previous[0] == period.start_ns
+        return fit_harmonics(
+            *arguments, (mean - previous[1]) * period.frequency_Hz if previous and follows_on else None
+        )
+
+
+def weighted_sum(parts: list[Harmonics], weights: list[float]) -> Harmonics:
+    """Of sensors whose noise is independent."""
+    pairs = list(zip(parts, weights, strict=True))
+    return parts[0]._replace(
+        first=sum(part.first * weight for part, weight in pairs),
+        second=sum(part.second * weight for part, weight in pairs),
+        noise=float(np.linalg.norm([part.noise * weight for part, weight in pairs])),
+        covariance=np.sum([part.covariance * weight**2 for part, weight in pairs], axis=0),
+    )
+
+
+class ImpedanceTable:
+    def __init__(self, path: Path) -> None:
+        table = read_table(path, _TABLE)
+        self.frequency_Hz, self.size, self.phase_deg = (table[name][np.argsort(table[_TABLE[0]])] for name in _TABLE)
+        if not (len(self.size) and (self.frequency_Hz > 0).all() and (self.size > 0).all()):
+            raise UserError(f"{path}: each row needs a {_TABLE[0]} and a {_TABLE[1]} above zero.")
+        if not (self.phase_deg <= 0).all():
+            raise UserError(f"{path}: temperature lags heat, so each row needs a {_TABLE[2]} of zero or below.")
+
+    def at(self, frequency_Hz: float) -> complex:
+        """Interpolated on logarithmic scales; NaN outside the table."""
+        if not self.frequency_Hz[0] / _TABLE_REACH <= frequency_Hz <= self.frequency_Hz[-1] * _TABLE_REACH:
+            return complex(np.nan, np.nan)
+        logarithms = np.log(self.size) + 1j * np.radians(self.phase_deg)
+        return complex(np.exp(np.interp(np.log(frequency_Hz), np.log(self.frequency_Hz), logarithms)))
