@@ -4,39 +4,14 @@ from collections.abc import Mapping
 from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import PositiveFloat, model_validator
+from pydantic import model_validator
 
-from calorbus.api import Settings
-from calorbus.physics.sensors import heat_flux_W_per_m2, thermocouple_degC
+from calorbus.physics.sensors import thermocouple_degC
 from calorbus.plugins.channels.sensor import Floats, Sensor
+from calorbus.plugins.heat_flux.thermopile import Thermopile
 
 _OVERLOAD = 9.8e37  # SCPI instruments, and the logs that they write, give ±9.9E+37
 _MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0}
-
-
-class HeatFlux(Settings):
-    """A thermopile's certificate and mounting."""
-
-    sensitivity_uV_per_W_per_m2: PositiveFloat
-    """S0, at `reference_degC`."""
-    area_m2: PositiveFloat
-    """The surface whose heat this sensor stands for."""
-    sensitivity_slope_per_K: float = 0.0
-    """Sc, in µV/(W/m²) for each kelvin above `reference_degC`."""
-    reference_degC: float = 22.5
-    """The temperature at which S0 holds."""
-    temperature: float | str | None = None
-    """The sensor's temperature, for Sc: a number in °C, or a field that this source measures for the same cell."""
-    sign: Literal[1, -1] = 1
-    """-1 if the voltage falls when the cell releases heat."""
-    baseline_uV: float = 0.0
-    """The voltage while the cell rests; it is subtracted."""
-
-    @model_validator(mode="after")
-    def _has_temperature(self) -> Self:
-        if self.sensitivity_slope_per_K and self.temperature is None:
-            raise ValueError('sensitivity_slope_per_K needs a temperature: add temperature = 25, or = "surface_degC"')
-        return self
 
 
 class Channel(Sensor):
@@ -58,7 +33,7 @@ class Channel(Sensor):
     """The thermocouple's type."""
     cold_junction: float | str | None = None
     """For a thermocouple's voltage: a number in °C, or a field that this source measures for the same cell."""
-    heat_flux: HeatFlux | None = None
+    heat_flux: Thermopile | None = None
     """Makes the voltage a heat flow. Several sensors with the same cell and field are summed."""
 
     @model_validator(mode="after")
@@ -117,9 +92,7 @@ class Channel(Sensor):
             return others[given] if isinstance(given, str) else given
 
         if flux := self.heat_flux:
-            rise_K = 0.0 if flux.temperature is None else degC(flux.temperature) - flux.reference_degC
-            calibration = flux.sensitivity_uV_per_W_per_m2, flux.sensitivity_slope_per_K
-            return flux.sign * flux.area_m2 * heat_flux_W_per_m2(raw - flux.baseline_uV, *calibration, rise_K)
+            return flux.heat_W(raw, degC(flux.reference_degC if flux.temperature is None else flux.temperature))
         if self.thermocouple and self.cold_junction is not None:
             return thermocouple_degC(self.thermocouple, raw, degC(self.cold_junction))
         return raw * self.scale + self.offset

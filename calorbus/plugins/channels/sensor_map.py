@@ -37,6 +37,11 @@ class SensorMap:
     def cells(self) -> list[str]:
         return list(self._wiring)
 
+    def first_sensor(self, cell: str) -> int:
+        """The place in `sensors` of the first that the cell has to itself, or else of the first that it shares."""
+        shared = {entry.number for other, wiring in self._wiring.items() if other != cell for entry in wiring}
+        return min((entry.number for entry in self._wiring[cell]), key=lambda number: (number in shared, number))
+
     def fields(self, cell: str) -> tuple[Field, ...]:
         """The converted fields, then the raw ones."""
         wired = sorted(self._wiring[cell], key=lambda entry: entry.number)

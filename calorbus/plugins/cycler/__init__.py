@@ -1,0 +1,1 @@
+"""Cyclers. calorbus only reads them."""

@@ -1,0 +1,1 @@
+"""Interrogators of fibre Bragg gratings."""

@@ -1,0 +1,1 @@
+"""Heat-flux sensors. Any logger of small voltages can read them."""

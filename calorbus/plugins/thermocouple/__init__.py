@@ -1,0 +1,1 @@
+"""Scanners and modules that read thermocouples and other small voltages."""
