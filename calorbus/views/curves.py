@@ -16,13 +16,14 @@ MAX_CYCLES = 12
 MAX_FAMILIES = 24
 _POINTS_ALONG_X = 1200
 _SPARSE_GAP_STEPS = 5
+_FIRST = {"pair": -3, "discharge": -2, "charge": -1}  # so that these look the same whichever came first
 
 
 @dataclass(frozen=True)
 class Detail:
     """How much of the history figures hold."""
 
-    points: int = 12_000
+    points: int = 60_000
     """For each curve against time."""
     span_s: float | None = None
     """Only this much of the newest time; by default, all."""
@@ -112,7 +113,8 @@ class _Plot:
         if key not in self._families and len(self._families) == MAX_FAMILIES:
             self._overflowed = True
             return None
-        line = _Line(self._panel, self._pace, _POINTS_ALONG_X if self._by_cycle else self._detail.points)
+        points = _POINTS_ALONG_X if self._panel.curves_by and (self._by_cycle or self._panel.x) else self._detail.points
+        line = _Line(self._panel, self._pace, points)
         self._families.setdefault(key, _Family()).admit(cycle, line)
         return line
 
@@ -124,7 +126,8 @@ class _Plot:
     def figure(self) -> Figure:
         panel, notes = self._panel, [self._panel.note]
         cycles = {cycle for family in self._families.values() for cycle in family.lines}
-        curves = [c for key, family in self._families.items() for c in self._curves(key, family, len(cycles) > 1)]
+        families = sorted(self._families.items(), key=lambda item: [_FIRST.get(value, 0) for value in item[0]])
+        curves = [c for key, family in families for c in self._curves(key, family, len(cycles) > 1)]
         if spread := [family for family in self._families.values() if family.seen > len(family.lines)]:
             notes.append(f"A spread of the {max(family.seen for family in spread)} cycles is drawn.")
         elif len(cycles) == 1 and (only := cycles.pop()):

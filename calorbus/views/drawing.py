@@ -10,11 +10,14 @@ from calorbus.views.parts import Curve, Figure
 from calorbus.views.thinning import Thinned
 
 MAX_POINTS = 40_000
+_TIME_POINTS = 3
+"""A figure against time gets this many times more: the script thins it again to what the zoom shows."""
 _FEWEST_POINTS = 16
 
 
 def figure_data(figure: Figure, max_points: int = MAX_POINTS) -> dict[str, Any]:
-    """With about `max_points` at most, over all its curves."""
+    """Thinned so that its curves share `max_points`."""
+    max_points *= _TIME_POINTS if figure.x_label is None else 1
     points = max(max_points // max(len(figure.curves), 1), _FEWEST_POINTS)
     keys = ("title", "x_label", "y_label", "shade_label", "log_x", "log_y")
     curves = [_curve_data(curve, figure.x_label is None, points) for curve in figure.curves]

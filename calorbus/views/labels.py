@@ -19,6 +19,11 @@ _STREAMS = {
     "gitt": "GITT",
     "potentiometric": "Potentiometric entropy",
     "cycles": "Cycle summary",
+    "trends": "Trend analysis",
+    "differential": "Differential capacity",
+    "peaks": "Peak tracking",
+    "fingerprint": "Entropy fingerprint",
+    "half_cells": "Half-cell fit",
 }
 
 

@@ -25,7 +25,7 @@ from calorbus.views.parts import Figure, Part, Table, utc_text
 
 CONTENT_BYTES = 8_500_000
 """What a file's sheets may take in all. Plotly's script takes 5 MB more."""
-_FEWEST_POINTS = 200
+_FEWEST_POINTS = 50
 
 
 class Sheet(NamedTuple):
@@ -64,10 +64,10 @@ def sheet_of(name: str, parts: Iterable[Part], max_bytes: int) -> Sheet:
     html = {page: list(map(part_html, parts)) for page, parts in pages.items()}
     max_bytes = max(max_bytes - sum(len(text.encode(errors="replace")) for texts in html.values() for text in texts), 1)
     figures = [part for parts in pages.values() for part in parts if isinstance(part, Figure)]
-    points = min(MAX_POINTS, max(max_bytes // 4 // max(len(figures), 1), _FEWEST_POINTS))
+    points = min(MAX_POINTS, max(max_bytes // 8 // max(len(figures), 1), _FEWEST_POINTS))
     while True:
         text = json.dumps([figure_data(figure, points) for figure in figures])
-        packed = base64.b64encode(gzip.compress(text.encode(), 4, mtime=0)).decode()
+        packed = base64.b64encode(gzip.compress(text.encode(), 2, mtime=0)).decode()
         if len(packed) <= max_bytes or points <= _FEWEST_POINTS:
             return Sheet(name, html, packed)
         points = int(points * 0.8 * max_bytes / len(packed))

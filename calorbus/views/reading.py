@@ -48,26 +48,26 @@ class Snapshot:
 
 
 class Tally:
-    """A stream's extent: its rows and times, and each number field's count, range and last known value."""
+    """A stream's extent: its rows and times, and each number field's count of known values, and their range."""
 
     def __init__(self) -> None:
         self.rows = self.first_ns = self.last_ns = 0
         self.known: dict[str, int] = {}
         self.lowest: dict[str, float] = {}
         self.highest: dict[str, float] = {}
-        self.last: dict[str, float] = {}
+        self.last_row = Rows()
 
     def add(self, rows: Rows) -> None:
         first_ns, last_ns = int(rows.time_ns.min()), int(rows.time_ns.max())
         self.first_ns = min(self.first_ns, first_ns) if self.rows else first_ns
         self.last_ns = max(self.last_ns, last_ns) if self.rows else last_ns
         self.rows += len(rows)
+        self.last_row = rows[np.array([-1])]
         for name, column in rows.columns.items():
             if column.dtype != object and len(known := column[np.isfinite(column)]):
                 self.known[name] = self.known.get(name, 0) + len(known)
                 self.lowest[name] = min(self.lowest.get(name, np.inf), float(known.min()))
                 self.highest[name] = max(self.highest.get(name, -np.inf), float(known.max()))
-                self.last[name] = float(known[-1])
 
 
 class _Whole:

@@ -6,11 +6,13 @@ from pathlib import Path
 from calorbus.errors import UserError
 from calorbus.runtime.campaign import Campaign
 from calorbus.views.content import CellContent
+from calorbus.views.curves import Detail
 from calorbus.views.page import CONTENT_BYTES, sheet_of, write_sheets
 from calorbus.views.parts import Facts, Paragraph, Part, Table
 from calorbus.views.reading import CellView, Snapshot, cells_of
 
 _UNFOLDED_CELLS = 6
+_FEWEST_POINTS = 4000
 
 
 def write_report(campaign: Campaign, path: Path, say: Callable[[str], None] = lambda message: None) -> None:
@@ -19,9 +21,9 @@ def write_report(campaign: Campaign, path: Path, say: Callable[[str], None] = la
         if not snapshot.streams or not (cells := cells_of(campaign, snapshot.streams)):
             mend = f"Start the campaign with: calorbus run {campaign.path}"
             raise UserError(f"{campaign.data_dir} holds no data yet. {mend}")
-        sheets, facts = [], {}
+        sheets, facts, detail = [], {}, Detail(max(Detail().points // len(cells), _FEWEST_POINTS))
         for cell in cells:  # one at a time, so that memory holds one cell's curves
-            parts = CellContent(CellView(campaign, snapshot, cell)).parts()
+            parts = CellContent(CellView(campaign, snapshot, cell, detail)).parts()
             sheets.append(sheet_of(cell, parts, CONTENT_BYTES // len(cells)))
             warnings = list(_warnings(parts))
             for warning in warnings:

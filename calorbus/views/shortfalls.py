@@ -21,6 +21,10 @@ _NOTHING = {
     "ocv_curve": "It needs a charge and a discharge over the same range, or an `ocv` table for the cell.",
     "entropy_profile": "It needs a finished charge or discharge, with reversible heat above the noise.",
     "enthalpy": "It needs a steady current, with heat above the noise.",
+    "gitt": "It needs a train of current pulses with rests between them. The data so far hold none.",
+    "potentiometric": "It needs a rest with steps of temperature. The data so far hold none.",
+    "etis": "It needs a sinusoidal current. The data so far hold none.",
+    "trends": "It needs several whole cycles of the same protocol.",
     "": "The data so far hold nothing that it applies to.",
 }
 

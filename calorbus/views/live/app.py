@@ -18,7 +18,9 @@ from calorbus.runtime.campaign import Campaign
 from calorbus.views.live.updates import SPANS_S, Updates
 from calorbus.views.page import asset, render
 
-_ASSETS = {"page.css": "text/css"} | dict.fromkeys(("plotly.min.js", "plots.js", "live.js"), "text/javascript")
+_ASSETS = {"page.css": "text/css"} | dict.fromkeys(
+    ("plotly.min.js", "traces.js", "plots.js", "live.js"), "text/javascript"
+)
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data: blob:",

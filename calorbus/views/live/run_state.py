@@ -1,5 +1,6 @@
-"""The top of the live page: how each node is doing, and what needs attention."""
+"""The top of the live page: how each node is doing, the newest readings, and what needs attention."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,10 +11,13 @@ from calorbus.runtime.health import is_faulty, node_state
 from calorbus.runtime.launch import node_specs
 from calorbus.runtime.supervisor import backlog_rows
 from calorbus.views.happenings import Happening
-from calorbus.views.parts import Paragraph, utc_text
+from calorbus.views.labels import field_label
+from calorbus.views.panels import panels_of
+from calorbus.views.parts import Facts, Paragraph, utc_text
+from calorbus.views.reading import CellView
 
 _RECENT_NS = 86400 * 10**9
-_MOST_ALERTS = 4
+_MOST_ALERTS, _MOST_READINGS = 4, 16
 
 
 class NodeState(NamedTuple):
@@ -45,6 +49,20 @@ def _node_state(name: str, status: Mapping[str, Any], cell: str) -> NodeState:
     if awaited:
         details.append(f"Cell {cell} waits for rows of {', '.join(sorted(awaited))}.")
     return NodeState(name, state, "error" if is_faulty(state) else "info", " ".join(filter(None, details)))
+
+
+def newest_readings(view: CellView) -> Iterator[Facts]:
+    """The last row of each of the cell's sources."""
+    readings = []
+    for stream in view.streams.values():
+        if stream.writer in view.campaign.sources and not stream.revision and len(row := view.tally(stream).last_row):
+            plotted = {name for panel in panels_of(view.campaign, stream) for name in panel.y}
+            for field in (field for field in stream.fields if field.name in plotted):
+                value = float(row[field.name][0])
+                text = f"{value:.{7 if field.unit == 'nm' else 4}g} {field.unit}" if math.isfinite(value) else "–"
+                readings.append((f"{field_label(field)} ({stream.name})", text.replace("-", "−")))
+    if readings:
+        yield Facts(readings[:_MOST_READINGS])
 
 
 def alerts(

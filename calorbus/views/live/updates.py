@@ -17,13 +17,13 @@ from calorbus.views.content import CellContent, by_page
 from calorbus.views.curves import Detail
 from calorbus.views.drawing import figure_data
 from calorbus.views.happenings import Happening, Happenings, RaisedAlarms, newest_first
-from calorbus.views.live.run_state import alerts, node_states
+from calorbus.views.live.run_state import alerts, newest_readings, node_states
 from calorbus.views.page import part_html, render
 from calorbus.views.parts import Figure, Paragraph, Part, utc_text
 from calorbus.views.reading import CellView, Digests, Snapshot, cells_of
 
 SPANS_S = {"All": None, "7 days": 7 * 86400, "24 h": 86400, "6 h": 6 * 3600, "1 h": 3600, "10 min": 600}
-_CURVE_POINTS, _FIGURE_POINTS = 3000, 16_000
+_CURVE_POINTS, _FIGURE_POINTS = 4000, 12_000
 _CELLS_KEPT = 8
 _STILL_S = 10.0
 
@@ -91,8 +91,11 @@ class Updates:
                 watched.content.view.campaign = self.campaign
                 watched.content.move_to(snapshot, Detail(_CURVE_POINTS, SPANS_S.get(span)))
                 pages = watched.pages(have)
-                silences = "".join(map(part_html, watched.silences(status["ended"] if status else ())))
-        return {"cell": cell, "span_s": SPANS_S.get(span), "pages": pages, "silences": silences}
+                now: list[Part] = [
+                    *watched.silences(status["ended"] if status else ()),
+                    *newest_readings(watched.content.view),
+                ]
+        return {"cell": cell, "span_s": SPANS_S.get(span), "pages": pages, "now": "".join(map(part_html, now))}
 
 
 class _Watched:

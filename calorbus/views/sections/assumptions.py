@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from calorbus.api import Rows
-from calorbus.views.parts import Paragraph, Part, Table, plus_minus, utc_text
+from calorbus.views.parts import Part, Table, plus_minus, utc_text
 from calorbus.views.reading import CellView
 
 PAGE = "Assumptions"
@@ -29,7 +29,7 @@ def parts(view: CellView) -> Iterator[Part]:
         )
         yield Table("Thermal calibration", [], list(_calibration(view, models)), page=PAGE, note=note)
     if has_heat:
-        yield Paragraph(_uncertainty(view, models, measured), page=PAGE, title="What the uncertainty covers")
+        yield _uncertainty(view, models, measured)
 
 
 def _inputs(wired: list[str]) -> dict[str, str]:
@@ -113,7 +113,7 @@ def _calibration(view: CellView, models: Rows) -> Iterator[tuple[str, str]]:
         yield "Specific heat", plus_minus(capacity * per_kg, model["heat_capacity_std_J_per_K"] * per_kg, "J/kg/K")
 
 
-def _uncertainty(view: CellView, models: Rows, measured: bool) -> str:
+def _uncertainty(view: CellView, models: Rows, measured: bool) -> Table:
     covered, left_out = ["the sensors' noise"], ["errors in the sensors' gain"]
     if measured:
         left_out.append("the calorimeter's baseline and lag")
@@ -132,7 +132,6 @@ def _uncertainty(view: CellView, models: Rows, measured: bool) -> str:
         else:
             left_out.append("errors in the OCV (3 mV is 0.01 mV/K in the `charge` and `discharge` profiles)")
         left_out.append("heat of mixing, hysteresis and side reactions")
-    return (
-        f"The stated uncertainty includes {'; '.join(covered)}. It does not include {'; '.join(left_out)}. "
-        "The true error can therefore be larger than the band."
-    )
+    rows = [("It includes", "; ".join(covered)), ("It does not include", "; ".join(left_out))]
+    note = "The true error can be larger than the band."
+    return Table("The stated uncertainty", [], [(a, f"{b[0].upper()}{b[1:]}.") for a, b in rows], page=PAGE, note=note)

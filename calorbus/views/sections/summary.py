@@ -16,6 +16,7 @@ from calorbus.views.thinning import broken
 
 PAGE = "Summary"
 _MOST_WARNINGS = 6
+_UNDATED_NS = 10 * 365 * 86400 * 10**9  # a file that gives no date is counted from 1970
 
 
 def parts(view: CellView) -> Iterator[Part]:
@@ -30,7 +31,8 @@ def parts(view: CellView) -> Iterator[Part]:
 
 def _facts(view: CellView, measured: list[Tally]) -> Iterator[tuple[str, str]]:
     first_ns, last_ns = min(tally.first_ns for tally in measured), max(tally.last_ns for tally in measured)
-    yield "Last reading (UTC)", utc_text(last_ns)[:-3]
+    if first_ns > _UNDATED_NS:
+        yield "Last reading (UTC)", utc_text(last_ns)[:-3]
     yield "Duration", span_text((last_ns - first_ns) / 1e9)
     if cycles := view.tally("state").highest.get("cycle"):
         yield "Cycles begun", f"{cycles:.0f}"

@@ -108,12 +108,12 @@ function sectionFor(name) {
 
 async function updateCell() {
   const asked = String(chosen), same = new Map([...shown.values()].map((part) => [part.version, part]));
-  const late = setTimeout(() => main.classList.add("old"), PATIENCE_MS);
+  const late = setTimeout(() => document.body.classList.add("old"), PATIENCE_MS);
   let update;
   try {
     update = await ask("cell", { have: [...same.keys()].join(".") });
   } catch {
-    return main.classList.add("old");
+    return document.body.classList.add("old");
   } finally {
     clearTimeout(late);
   }
@@ -130,8 +130,8 @@ async function updateCell() {
   }));
   plots.retime();
   if (before !== String(update.pages.map((page) => page.name))) listPages(main);
-  setHtml(byId("silences"), update.silences);
-  main.classList.remove("old");
+  setHtml(byId("now"), update.now);
+  document.body.classList.remove("old");
 }
 
 repeat(updateStatus);
@@ -142,10 +142,10 @@ for (const name of ["cell", "span"]) {
     chosen.set(name, byId(name).value);
     history.replaceState(null, "", `#${chosen}`);
     plots.zoom = null;
-    main.classList.add("old");
+    document.body.classList.add("old");
     updateNow();
   };
 }
 document.addEventListener("visibilitychange", () => {
-  if (document.hidden) showLink("", "Paused"), main.classList.add("old");
+  if (document.hidden) showLink("", "Paused"), document.body.classList.add("old");
 });
