@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import mmap
+import multiprocessing
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -33,9 +34,12 @@ class Trail:
     def __init__(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         self._tally = path.with_suffix(".json")
+        self._run = str(
+            getattr(multiprocessing.parent_process(), "pid", 0)
+        )  # a new supervisor gives every processor a new chance
         self._strikes: dict[str, list[float]] = {}
-        with contextlib.suppress(OSError, ValueError):
-            self._strikes = json.loads(self._tally.read_text(encoding="utf-8"))
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            self._strikes = json.loads(self._tally.read_text(encoding="utf-8"))[self._run]
         with contextlib.suppress(OSError, ValueError):
             if culprit := path.read_bytes().rstrip(b"\0").decode():
                 self._strikes[culprit] = [*self._strikes.get(culprit, [])[-_STRIKES_TO_GIVE_UP:], time.time()]
@@ -47,7 +51,7 @@ class Trail:
 
     def _save(self) -> None:
         with contextlib.suppress(OSError):
-            self._tally.write_text(json.dumps(self._strikes), encoding="utf-8")
+            self._tally.write_text(json.dumps({self._run: self._strikes}), encoding="utf-8")
 
     @contextlib.contextmanager
     def inside(self, topic: str) -> Iterator[None]:

@@ -24,6 +24,8 @@ class Counter(api.Source):
 
     def read(self):
         start, limit = self.position or 0, int(self.settings.limit.read_text())
+        if _LEAK:  # stay, so that the supervisor sees it
+            return []
         if start == 100 and self.settings.trouble and _first_time(self.settings.limit.with_name(self.settings.trouble)):
             return self._misbehave()
         self.position = min(start + 100, limit)

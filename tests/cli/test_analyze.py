@@ -1,0 +1,73 @@
+"""A real cell's file through the real processes."""
+
+import csv
+import io
+import shutil
+
+import numpy as np
+import pytest
+
+from calorbus.api import UserError
+from calorbus.bus.link import HubAddress
+from calorbus.cli.analysis_campaign import write_analysis
+from calorbus.runtime.campaign import Campaign
+from tests.support.cutting import assert_same
+from tests.support.processes import background, calorbus, refusal, stored, wait_for
+from tests.support.reference import reference
+
+DERIVED = ("state", "thermal_model", "heat", "heat_split", "enthalpy", "entropy_profile", "events")
+
+
+def results(folder):
+    return {name: stored(folder / "data", "cell", name) for name in ("cycler", *DERIVED)}
+
+
+def test_analyze_survives_kill_9_and_matches_the_reference_and_reprocessing(tmp_path):
+    command = ("analyze", reference("lgm50/Cell786_0p5C_25degC.csv"), "--capacity-ah", 5, "--out")
+    calm, killed = tmp_path / "calm", tmp_path / "killed"
+    done = calorbus(*command, calm)
+    assert done.stdout.strip() == str(calm / "report.html")
+    assert "rows stored" in done.stderr
+
+    table = list(
+        csv.DictReader(io.StringIO(calorbus("export", calm / "campaign.toml", "cell", "entropy_profile").stdout))
+    )
+    assert next(iter(table[0])) == "unix_time_s"
+    soc, dudt = np.array([(row["soc"], row["dudt_mV_per_K"]) for row in table if row["method"] == "pair"], float).T
+    expected = np.interp(soc, *np.loadtxt(reference("lgm50/reference_dudt.csv"), delimiter=",", skiprows=1).T)
+    inside = (soc >= 0.1) & (soc <= 0.9)
+    assert np.sqrt(np.mean((dudt - expected)[inside] ** 2)) <= 0.09
+    assert np.corrcoef(dudt[inside], expected[inside])[0, 1] >= 0.84
+
+    with background(*command, killed, log=tmp_path / "log"):
+        wait_for(lambda: HubAddress(killed / "data").advertised() and len(stored(killed / "data", "cell", "cycler")))
+    calorbus(*command, killed)
+    assert_same(results(killed), results(calm))
+
+    calorbus("reprocess", killed / "campaign.toml")
+    assert_same(results(killed), results(calm))
+    assert all(list((killed / "data/archive/cell" / name).glob("*.parquet")) for name in ("heat", "heat@2"))
+
+
+def test_a_missing_file_gets_one_message(tmp_path):
+    (message,) = refusal("analyze", tmp_path / "absent.csv", "--out", tmp_path / "out").splitlines()
+    assert "absent.csv" in message
+    assert not (tmp_path / "out").exists()
+
+
+def test_other_data_never_goes_into_the_same_data_folder(tmp_path):
+    file, out = tmp_path / 'a "b" é.csv', tmp_path / "out"
+
+    def data_dir(cell, options):
+        folder = Campaign(write_analysis(out, [file], cell, options)).data_dir
+        folder.mkdir(exist_ok=True)
+        return folder.name
+
+    file.write_text("unix_time_s,current_A,voltage_V\n1700000000,0,3\n1700000001,0,3\n")
+    assert [data_dir({}, {}), data_dir({"capacity_Ah": 1.0}, {})] == ["data", "data"]
+    assert data_dir({}, {"columns": {"current_A": {"scale": -1.0}}}) == "data-2"
+    file.write_text(file.read_text().replace(",3", ",4"))
+    assert data_dir({}, {"columns": {"current_A": {"scale": -1.0}}}) == "data-3"
+    assert len(list(out.glob("earlier-campaign*.toml"))) == 3
+    with pytest.raises(UserError, match="both hold a current"):
+        write_analysis(out, [file, shutil.copy(file, tmp_path / "second.csv")], {}, {})
