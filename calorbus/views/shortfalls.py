@@ -60,11 +60,14 @@ def shortfalls(view: CellView, plan: Plan) -> dict[str, Shortfall]:
         if name in wanted or name in MAIN_RESULTS:
             off = re.fullmatch(r"It needs '([\w-]+)', which does not run\.", why)
             found[name] = _for_want_of(name, off[1]) if off else Shortfall(name, why)
+    stuck = _stuck(view)
     for name, step in plan.steps.items():
         inputs = (*step.inputs, *step.follows.values())
         lacking = [i.stream for i in inputs if i.stream in found and (found[i.stream].whole or i.field == "soc")]
         nothing = _for_want_of(name, lacking[0]) if lacking else Shortfall(name, _NOTHING.get(name, _NOTHING[""]))
-        if name not in view.streams:
+        if name in stuck:
+            found[name] = Shortfall(name, f"{stuck[name]} Its results end there.")
+        elif name not in view.streams:
             found[name] = Shortfall(name, "It has not run on this data yet.")
         elif lack := _lack(view, view.streams[name], nothing):
             found[name] = lack
@@ -83,6 +86,13 @@ def outdated(view: CellView, plan: Plan) -> list[str]:
     planned = derived_streams(view.campaign, plan, view.catalogue)
     stored = [stream for stream in view.streams.values() if stream.revision and view.cell in view.campaign.cells]
     return [s.name for s in stored if s.name not in planned or planned[s.name].revision != s.revision]
+
+
+def _stuck(view: CellView) -> dict[str, str]:
+    """The processors that have failed and not worked since, as their worker's events tell."""
+    about = re.compile(rf"Processor '([\w-]+)' of cell {re.escape(view.cell)} (is stuck|works again)")
+    last = {found[1]: each for each in reversed(view.events()) if (found := about.match(each.message))}
+    return {name: each.message.removesuffix(".") + "." for name, each in last.items() if each.level == "error"}
 
 
 def _lack(view: CellView, stream: Stream, nothing: Shortfall) -> Shortfall | None:

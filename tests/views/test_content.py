@@ -5,7 +5,7 @@ import pytest
 
 from calorbus.api import Rows
 from calorbus.bus.store import Store
-from calorbus.runtime.events import event_stream
+from calorbus.runtime.events import SYSTEM, event_stream
 from calorbus.views import content
 from calorbus.views.content import CellContent, by_page
 from calorbus.views.curves import Detail
@@ -61,6 +61,14 @@ def test_what_is_missing_is_traced_to_its_cause(tmp_path, cell, steps, without, 
     assert "Entropy profile" in pages["Not computed"]
     assert "which does not run" not in pages["Not computed"]
     assert "Entropy profile" not in pages.get("Thermodynamics", "")
+
+
+def test_a_processor_that_is_stuck_is_named_until_it_works_again(tmp_path):
+    campaign = finished_campaign(tmp_path, damay.CELL + damay.THERMAL, {"cycler": logged(((-0.7, 600),))})
+    for time_ns, level, news, told in ((1, "error", "is stuck: no memory", True), (2, "info", "works again.", False)):
+        event = Rows(time_ns, level=level, source="worker-1", message=f"Processor 'heat' of cell A {news}")
+        append(campaign, event_stream(SYSTEM, "worker-1"), event)
+        assert ("no memory" in pages_of(campaign)["Summary"]) == told
 
 
 def test_a_dead_sensor_and_a_source_that_never_stored_are_named(tmp_path):

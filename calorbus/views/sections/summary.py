@@ -88,6 +88,8 @@ def _warnings(view: CellView) -> Iterator[Paragraph]:
     yield from map(_warning, events[:_MOST_WARNINGS])
     if events[_MOST_WARNINGS:]:
         yield Paragraph("There are earlier warnings under Events.", page=PAGE, level="warning")
+    if faults := sum(each.times for each in view.events() if each.level == "error" and each.cell == SYSTEM):
+        yield Paragraph(f"Errors in calorbus itself during this campaign: {faults:,}. See Events.", page=PAGE)
 
 
 def _warning(event: Happening) -> Paragraph:

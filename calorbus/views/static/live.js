@@ -26,7 +26,7 @@ function repeat(task) {
     if (document.hidden) return;
     const started = performance.now();
     running = true;
-    await task();
+    await task().catch((error) => (document.body.classList.add("old"), console.error(error)));
     timer = setTimeout(run, again ? 0 : Math.min(Math.max(EVERY_MS, 3 * (performance.now() - started)), 5 * EVERY_MS));
     running = again = false;
   }
