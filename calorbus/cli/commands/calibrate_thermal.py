@@ -1,0 +1,84 @@
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from calorbus.cli.app import calibrate, say
+from calorbus.cli.file_options import FileOptions, with_file_options
+from calorbus.errors import UserError
+
+
+def _above_zero(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter("it must be a number above zero.")
+    return value
+
+
+def _not_negative(value: float) -> float:
+    return value and (_above_zero(value) or 0.0)
+
+
+@calibrate.command()
+@with_file_options
+def thermal(
+    path: Annotated[Path, typer.Argument(metavar="FILE|CAMPAIGN", help="A data file, or a campaign file.")],
+    cell: Annotated[
+        str | None, typer.Argument(metavar="[CELL]", help="The campaign's cell, if it has several.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The page of fit and residuals.")] = Path("thermal.html"),
+    from_h: Annotated[float, typer.Option(callback=_not_negative, help="Hours to skip from the first row.")] = 0,
+    hours: Annotated[float, typer.Option(callback=_above_zero, help="Hours to use.")] = 48,
+    mass_g: Annotated[float | None, typer.Option(callback=_above_zero, help="For the specific heat.")] = None,
+    area_m2: Annotated[float | None, typer.Option(callback=_above_zero, help="For the convection coefficient.")] = None,
+    specific_heat_j_per_kg_k: Annotated[
+        float | None, typer.Option(callback=_above_zero, help="Gives C with the mass, where the data cannot.")
+    ] = None,
+    *,
+    file_options: FileOptions,
+) -> None:
+    """Find C and R from a square wave, a cooldown or ordinary cycling, and print the campaign file's line."""
+    from functools import cache
+
+    from calorbus.api import Cell, Unavailable
+    from calorbus.cli.thermal import calibration, data, showing
+    from calorbus.cli.thermal.record import record_of
+    from calorbus.physics.calibration import Estimate
+    from calorbus.runtime.campaign import Campaign
+    from calorbus.views.page import write_page
+
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise UserError(f"--out {out}: the fit is shown as a web page. Give a name that ends in .html.")
+    window, say_once, subject = data.Window(from_h, hours), cache(say), path.name
+    if path.suffix.lower() == ".toml":
+        campaign = Campaign(path)
+        if file_options:
+            raise UserError(f"{path}: a campaign's sources say how its files are read. Leave out the file options.")
+        if cell is None and len(campaign.cells) != 1:
+            raise UserError(f"{path}: name the cell after the campaign file. It has: {', '.join(campaign.cells)}.")
+        cell = cell or next(iter(campaign.cells))
+        measured = data.from_campaign(campaign, cell, window, say_once)
+        known, subject = campaign.cells[cell], f"{campaign.name}, cell {cell}"
+    elif cell is not None:
+        raise UserError(f"{path}: give one data file, or a campaign file (.toml) and a cell; not '{cell}' as well.")
+    else:
+        measured, known = data.from_file(path, file_options, window, say_once), Cell()
+    known = known.model_copy(update={"mass_g": mass_g or known.mass_g, "area_m2": area_m2 or known.area_m2})
+
+    capacity = None
+    if specific_heat_j_per_kg_k:
+        if not known.mass_g:
+            raise UserError("--specific-heat-j-per-kg-k needs the cell's mass. Give --mass-g too.")
+        capacity = Estimate(specific_heat_j_per_kg_k * known.mass_g / 1000, 0.0)
+    elif known.thermal.heat_capacity_J_per_K:
+        capacity = Estimate(known.thermal.heat_capacity_J_per_K, known.thermal.heat_capacity_std_J_per_K)
+    try:
+        record = record_of(measured, known, say_once)
+        found = calibration.calibrate(record, capacity)
+    except Unavailable as reason:
+        raise UserError(f"{path}: {reason}") from None
+    write_page(out, subject, showing.page_parts(found, record, known), subtitle="Thermal calibration")
+    for doubt in showing.doubts(found):
+        say(f"Warning: {doubt}")
+    print(showing.campaign_lines(found, record, known))
+    say(f"The fit and its residuals are in {out}")

@@ -1,0 +1,1 @@
+"""`calorbus calibrate thermal`: the data, the calibration, and how it is shown."""

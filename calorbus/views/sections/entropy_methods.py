@@ -1,0 +1,99 @@
+"""Every entropy method and rate that a cell has, on one plot, with the differences between them."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from calorbus.api import Rows
+from calorbus.physics.agreement import agreement, in_bins
+from calorbus.physics.thermodynamics import Floats
+from calorbus.processors.tools.running import runs
+from calorbus.views.parts import Curve, Figure, Part, Table
+from calorbus.views.reading import CellView
+from calorbus.views.sections.etis import Sweeps
+
+_PAGE = "Thermodynamics"
+_SAME_RATE, _MOST_RATES, _FULLER = 1.12, 6, 1.25
+_STYLES: dict[str, Literal["lines", "dashes"]] = {"pair": "lines", "charge": "dashes", "discharge": "dashes"}
+
+
+class _Profile(NamedTuple):
+    name: str
+    soc: Floats
+    dudt_mV_per_K: Floats
+    std_mV_per_K: Floats
+    style: Literal["lines", "dashes", "points"] = "lines"
+
+
+class _FirstProfiles:
+    """For each method and rate, the earliest profile, so that age does not pass for disagreement.
+
+    A later one takes its place if it covers much more.
+    """
+
+    def __init__(self) -> None:
+        self.kept: list[Rows] = []
+        self.open = Rows()
+
+    def add(self, rows: Rows) -> None:
+        rows = Rows.concat([self.open, rows])
+        *whole, self.open = (rows[a:b] for a, b in runs(rows.time_ns, rows["cycle"], rows["method"]))
+        for profile in whole:
+            self.kept = _with(self.kept, profile[np.arange(len(profile))])
+
+    def profiles(self) -> list[Rows]:
+        return _with(self.kept, self.open) if len(self.open) else self.kept
+
+
+def _with(kept: list[Rows], new: Rows) -> list[Rows]:
+    rivals = [old for old in kept if old["method"][0] == new["method"][0]]
+    for old in rivals:
+        if abs(np.log(old["c_rate"][0] / new["c_rate"][0])) < np.log(_SAME_RATE):
+            return [new if each is old else each for each in kept] if len(new) > _FULLER * len(old) else kept
+    return [*kept, new] if len(rivals) < _MOST_RATES else kept
+
+
+def _profiles(view: CellView) -> Iterator[_Profile]:
+    calorimetric = view.digest("entropy_profile", _FirstProfiles).profiles()
+    for rows in sorted(calorimetric, key=lambda rows: (list(_STYLES).index(rows["method"][0]), rows["c_rate"][0])):
+        name = f"{rows['method'][0].capitalize()}, {rows['c_rate'][0]:.2g}C, cycle {rows['cycle'][0]}"
+        yield _Profile(name, *_curve(rows[np.argsort(rows["soc"])]), _STYLES[rows["method"][0]])
+    for name, rows in view.digest("etis", Sweeps).sweeps()[:_MOST_RATES]:
+        yield _Profile(f"ETIS, {name}", *in_bins(*_curve(rows), 0.005))
+    if len(rows := view.rows("potentiometric")):
+        rows = rows[np.isfinite(rows["soc"])]
+        yield _Profile("Potentiometric", *_curve(rows[np.argsort(rows["soc"])]), "points")
+
+
+def _curve(rows: Rows) -> tuple[Floats, Floats, Floats]:
+    return rows["soc"], rows["dudt_mV_per_K"], rows["dudt_std_mV_per_K"]
+
+
+def parts(view: CellView) -> Iterator[Part]:
+    profiles = [profile for profile in _profiles(view) if len(profile.soc)]
+    if len(profiles) < 2:
+        return
+    curves = [
+        Curve(p.soc, p.dudt_mV_per_K, p.name, std=None if p.style == "dashes" else p.std_mV_per_K, style=p.style)
+        for p in profiles
+    ]
+    note = "The first full profile of each method and rate."
+    yield Figure("Entropy by method and rate", curves, "State of charge", "dU/dT (mV/K)", page=_PAGE, note=note)
+    rows = [
+        [
+            one.name,
+            other.name,
+            found.rms,
+            found.mean,
+            found.points,
+            f"{found.lowest_soc:.2f} to {found.highest_soc:.2f}",
+        ]
+        for one, other in combinations(profiles, 2)
+        if (found := agreement(one[1:3], other[1:3]))
+    ]
+    if rows:
+        header = ["First", "Second", "RMS difference (mV/K)", "Mean, first less second", "Points", "State of charge"]
+        note = "Where the OCV is the mean voltage, `charge` and `discharge` are not independent of `pair`."
+        yield Table("Differences between entropy methods", header, rows, page=_PAGE, note=note, folded=len(rows) > 15)
