@@ -7,9 +7,12 @@ import logging
 import sqlite3
 import threading
 import time
+from array import array
 from collections.abc import Iterable, Mapping
 from itertools import islice
 from pathlib import Path
+
+import numpy as np
 
 from calorbus.bus import wire
 from calorbus.bus.journal import Entry, Journal
@@ -38,7 +41,9 @@ class Publisher:
         """Why rows are not reaching the hub at the moment, if they are not."""
         self.spool_is_full = False
         self._link = Link(hub)
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
+        self._loose: dict[str, _LooseRows] = {}
         self._streams = {
             topic: Stream.from_plain(wire.unpack(note)["stream"]) for topic, note in self.spool.notes("stream:").items()
         }
@@ -56,6 +61,8 @@ class Publisher:
     def declare(self, stream: Stream) -> None:
         with self._changed:
             if self._streams.get(stream.topic) != stream:
+                self._gather_loose(stream.topic)
+                self._loose.pop(stream.topic, None)
                 self._streams[stream.topic] = stream
                 self._next_rows.setdefault(stream.topic, self.spool.end_row(stream.topic))
                 self._undeclared.add(stream.topic)
@@ -82,6 +89,25 @@ class Publisher:
         with self._changed:
             self.commit([Block(topic, self._next_rows[topic], rows)])
 
+    def publish_row(self, topic: str, time_ns: int, values: Mapping[str, float]) -> None:
+        """Add one row of a topic whose fields are all floats, without the cost of making arrays for it."""
+        if (loose := self._loose.get(topic)) is None:
+            loose = self._loose[topic] = _LooseRows(self._streams[topic])
+        row = array("d", [values[name] for name in loose.names])
+        with self._lock:
+            if not loose.time_ns or self._pending_bytes >= _SEND_BYTES:
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._pending_bytes < _PENDING_BYTES or self._closed)
+                self._pending.setdefault(topic, [])
+            loose.time_ns.append(time_ns)
+            loose.values += row
+            self._next_rows[topic] += 1
+            self._pending_bytes += 8 + 8 * len(row)
+
+    def _gather_loose(self, topic: str) -> None:
+        if (loose := self._loose.get(topic)) and loose.time_ns:
+            self._pending[topic].append(Block(topic, self._next_rows[topic] - len(loose.time_ns), loose.take()))
+
     def commit(self, blocks: Iterable[Block], checkpoints: Mapping[str, bytes] | None = None) -> None:
         """Queue blocks with the checkpoints that account for them; they reach the spool together or not at all.
 
@@ -91,6 +117,7 @@ class Publisher:
             self._changed.wait_for(lambda: self._pending_bytes < _PENDING_BYTES or self._closed)
             was_idle = not self._pending and not self._pending_notes
             for block in blocks:
+                self._gather_loose(block.topic)
                 new = block.since(self._next_rows[block.topic])
                 if len(new.rows):
                     self._pending.setdefault(new.topic, []).append(new)
@@ -144,13 +171,15 @@ class Publisher:
                 self._changed.wait_for(
                     lambda: self._pending_bytes >= _SEND_BYTES or self._hurry or self._closed, BATCH_S
                 )
+                for topic in self._pending:
+                    self._gather_loose(topic)
                 pending, notes = self._pending, self._pending_notes
                 if not pending and not notes:
                     return
                 self._pending, self._pending_notes, self._pending_bytes = {}, {}, 0
                 self._spooling, self._hurry = True, False
                 self._changed.notify_all()
-            self._write_spool([entry for blocks in pending.values() for entry in _entries(blocks)], notes)
+            self._write_spool([entry for blocks in pending.values() if blocks for entry in _entries(blocks)], notes)
             with self._changed:
                 self._spooling = False
                 self._changed.notify_all()
@@ -216,6 +245,22 @@ class Publisher:
         if problem != self.problem:
             log.log(logging.INFO if expected else logging.ERROR, "Rows are waiting: %s.", problem)
         self.problem = problem
+
+
+class _LooseRows:
+    """Single rows, kept as they came until there is a block's worth."""
+
+    def __init__(self, stream: Stream) -> None:
+        if any(field.kind != "float" for field in stream.fields):
+            raise ValueError(f"stream '{stream.name}' has fields that are not floats")
+        self.names = [field.name for field in stream.fields]
+        self.time_ns, self.values = array("q"), array("d")
+
+    def take(self) -> Rows:
+        table = np.frombuffer(self.values).reshape(len(self.time_ns), -1)
+        rows = Rows(self.time_ns, dict(zip(self.names, table.T, strict=True)))
+        self.time_ns, self.values = array("q"), array("d")
+        return rows
 
 
 def _entries(blocks: list[Block]) -> Iterable[Entry]:

@@ -92,6 +92,19 @@ def test_a_consumer_that_is_behind_the_journal_reads_the_archive(address, publis
         assert stored(address.data_dir, "A1", "counts")["n_V"].tolist() == list(range(400))
 
 
+def test_single_rows_and_blocks_keep_their_order(address, publisher):
+    with running_hub(address):
+        for start in range(0, 3000, 3):
+            publisher.publish_row(TOPIC, start * 10**9, {"n_V": start})
+            publisher.publish(TOPIC, counts(start + 1, start + 2))
+            publisher.publish_row(TOPIC, (start + 2) * 10**9, {"n_V": start + 2})
+        with pytest.raises(TypeError):
+            publisher.publish_row(TOPIC, 0, {"n_V": "text"})
+        assert publisher.flush(60)
+        rows = fetch_all(address)
+    assert rows["n_V"].tolist() == (rows.time_ns // 10**9).tolist() == list(range(3000))
+
+
 def test_a_topic_keeps_one_writer(address):
     with running_hub(address), Link(address) as link:
         link.request("declare", streams=[COUNTS.to_plain()])

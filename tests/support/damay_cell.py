@@ -70,6 +70,12 @@ def truth(steps=ONE_CYCLE, step_s=1.0):
     return Rows.concat(parts)
 
 
+def repeated(length):
+    """`length` rows at 1 Hz of one and the same cycle."""
+    once = truth(cycle(rest_s=1800) * 3)[-10656:]  # the third, by when temperatures repeat
+    return Rows(START_NS + np.arange(length) * 10**9, once[np.arange(length) % len(once)].columns)
+
+
 def logged(exact, noise_K=0.01, seed=0):
     """What a cycler with a thermocouple would log."""
     noise = np.random.default_rng(seed).normal(0, noise_K, len(exact))

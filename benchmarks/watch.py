@@ -1,0 +1,38 @@
+"""Memory and processor time of a command and all of its processes."""
+
+import contextlib
+import subprocess
+import time
+
+import psutil
+
+
+def family(pid: int) -> list[psutil.Process]:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
+    return []
+
+
+def memory_MB(processes: list[psutil.Process]) -> float:
+    """Resident memory, with shared libraries counted once for each process."""
+    total = 0
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            total += process.memory_info().rss
+    return total / 1e6
+
+
+def cpu_s(processes: list[psutil.Process]) -> float:
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
+def run_watched(command: list[str]) -> tuple[float, float]:
+    """Seconds until it ends, and its peak memory in MB."""
+    started_s, peak_MB = time.monotonic(), 0.0
+    process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+    while process.poll() is None:
+        peak_MB = max(peak_MB, memory_MB(family(process.pid)))
+        time.sleep(0.1)
+    if process.returncode:
+        raise RuntimeError(f"{command} failed")
+    return time.monotonic() - started_s, peak_MB
