@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import random
+import re
 import ssl
 import threading
 from collections.abc import Awaitable, Callable
@@ -68,7 +69,7 @@ class Connection:
             if mend:
                 raise UserError(f"No connection to the NATS server {url} ({str(cause).strip()}). {mend}")
         # A server that turns a certificate down may hang up before its reason has been read.
-        hung_up = any(isinstance(cause, ConnectionResetError | BrokenPipeError) for _, _, cause in faults)
+        hung_up = any(isinstance(cause, ConnectionResetError | BrokenPipeError | ssl.SSLError) for *_, cause in faults)
         hint = " One hangs up; if it wants a certificate from this PC, check `cert_file` and `key_file`." * hung_up
         raise RetryLater(f"No NATS server answers at {', '.join(self._settings.servers)}.{hint}")
 
@@ -78,7 +79,7 @@ class Connection:
             return "Give its authority's certificate as `ca_file`, and use the host name that its certificate has."
         if isinstance(error, self._nats.errors.SecureConnWantedError):
             return "It offers no TLS. Switch that on in the server."
-        if isinstance(error, ssl.SSLError) and "CERTIFICATE" in str(error.reason):
+        if isinstance(error, ssl.SSLError) and re.search("CERTIFICATE|UNKNOWN_CA", str(error)):
             return "It wants a certificate that it trusts from this PC. Check `cert_file` and `key_file`."
         if "auth" in str(error).lower():
             return "Check `user` and `password`, `token` or `credentials`."

@@ -22,7 +22,6 @@ DAY_S = 86_400.0
 RECENT_ROWS = 50
 """A stream's rate is that of this many of its last rows."""
 _DOWN_AFTER_S = 15.0
-_HUNG_AFTER_S = 300.0
 _DISK_SAMPLE_S = 3600.0
 
 HEALTH_STREAM = Stream(
@@ -66,13 +65,13 @@ def alarm_stream(cell: str) -> Stream:
     return Stream(cell, ALARMS, fields, writer=MONITOR)
 
 
-def node_state(report: Mapping[str, Any] | None) -> tuple[str, str]:
+def node_state(report: Mapping[str, Any] | None, hang_s: float = 120.0) -> tuple[str, str]:
     """A node's state and its detail, judged from its last report to the hub."""
     if report is None:
         return "down", "It has not reported to the hub."
     if report["silent_s"] > _DOWN_AFTER_S:
         return "down", f"It has not reported for {span_text(report['silent_s'])}."
-    if report.get("busy_s", 0) > _HUNG_AFTER_S:
+    if report.get("busy_s", 0) > hang_s / 2:  # at hang_s it is killed, and a new one hides the fault
         return "hung", f"It has been in one step for {span_text(report['busy_s'])}."
     return report["state"], report["detail"]
 

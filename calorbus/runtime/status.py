@@ -3,10 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from calorbus.api import Stream, UserError
 from calorbus.bus.link import HubAway, Link
@@ -17,6 +14,7 @@ from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.events import EVENTS, event_stream
 from calorbus.runtime.launch import node_specs
 from calorbus.runtime.nodes.monitor import STATE
+from calorbus.runtime.nodes.node import is_held
 from calorbus.runtime.plan import plan_cell
 from calorbus.runtime.supervisor import Status, applied_path
 from calorbus.runtime.vitals import Vitals, saved_state
@@ -28,7 +26,7 @@ Plain = dict[str, Any]
 
 def campaign_status(campaign: Campaign) -> Plain:
     """What is not known is None."""
-    supervised = _is_supervised(campaign.data_dir)
+    supervised = is_held(campaign.data_dir, "supervisor")
     if supervised and applied_path(campaign).exists():  # the file may have been edited since the start
         campaign = Campaign(campaign.path, applied_path(campaign).read_text(encoding="utf-8"))
     try:
@@ -38,17 +36,6 @@ def campaign_status(campaign: Campaign) -> Plain:
         hub = None
     with Store(campaign.data_dir) as store:
         return _without_nan(_Survey(campaign, store, hub, running=supervised or hub is not None).summary())
-
-
-def _is_supervised(data_dir: Path) -> bool:
-    path = data_dir / "locks" / "supervisor.lock"
-    try:
-        if path.exists():
-            with FileLock(path, timeout=0):
-                pass
-    except OSError as error:
-        return isinstance(error, Timeout)
-    return False
 
 
 def _without_nan(value: Any) -> Any:
@@ -64,8 +51,10 @@ class _Survey:
         self._campaign, self._store, self._hub, self._running = campaign, store, hub, running
         self._reports: Mapping[str, Plain] = hub["nodes"] if hub else {}
         self._ended = set(hub["ended"] if hub else ())
+        # By the clock that stamps the rows, which has left out any jumps of the PC's.
+        self._now_ns = time.time_ns() - self._reports.get(health.MONITOR, {}).get("stepped_ns", 0)
         saved = saved_state(campaign.data_dir, health.MONITOR, STATE)
-        self._board = Board(campaign, saved.get("board", {}), time.time_ns())
+        self._board = Board(campaign, saved.get("board", {}), self._now_ns)
         self._vitals = Vitals(campaign, saved.get("vitals", {}))
         self._vitals.set_catalogue(store.streams())
         self._heads = {stream.topic: store.end_row(stream.topic) for stream in self._vitals.streams}
@@ -74,7 +63,7 @@ class _Survey:
     def summary(self) -> Plain:
         shown = [s for s in self._vitals.streams if s.topic in self._vitals.measured or self._is_derived(s)]
         streams, nodes = [self._stream(stream) for stream in shown], list(self._nodes())
-        free_GB, GB_per_day = self._vitals.disk(self._heads, self._ended, time.time_ns())
+        free_GB, GB_per_day = self._vitals.disk(self._heads, self._ended, self._now_ns)
         lags_s = self._reports.get(health.MONITOR, {}).get("sink_lag_s", {})
         alarms = [
             {"cell": cell, "rule": rule, "since_unix_s": s.changed_ns / 1e9, "value": s.value, "message": s.text}
@@ -101,9 +90,10 @@ class _Survey:
         return bool(stream.revision) and stream.name != EVENTS and stream.cell in self._campaign.cells
 
     def _nodes(self) -> Iterator[Plain]:
-        for name in dict.fromkeys([*(spec.name for spec in node_specs(self._campaign)), *self._reports]):
+        specs, hang_s = node_specs(self._campaign, remote_too=True), self._campaign.file.campaign.hang_s
+        for name in dict.fromkeys([*(spec.name for spec in specs), *self._reports]):
             if self._hub is not None:
-                state, detail = ("running", "") if name == "hub" else health.node_state(self._reports.get(name))
+                state, detail = ("running", "") if name == "hub" else health.node_state(self._reports.get(name), hang_s)
             elif self._running:
                 state, detail = ("down", "It does not answer.") if name == "hub" else ("unknown", "")
             else:
@@ -132,9 +122,10 @@ class _Survey:
             "name": stream.name,
             "source": stream.writer if measured else None,
             "rows": self._heads[topic],
-            "age_s": tally.age_s(time.time_ns()),
+            "age_s": tally.age_s(self._now_ns),
             "rate_Hz": tally.rate_Hz,
             "gaps": tally.gaps if measured else None,
+            "missing_rows": self._hub["missing_rows"].get(topic, 0) if self._hub else None,
             "backlog_rows": max((rows.get(topic, 0) for rows in self._backlogs.values()), default=0),
             "ended": topic in self._ended,
         }

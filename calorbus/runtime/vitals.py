@@ -13,10 +13,10 @@ from calorbus.bus.journal import Journal
 from calorbus.bus.streams import current
 from calorbus.runtime import checkpoint, health
 from calorbus.runtime.campaign import Campaign
+from calorbus.runtime.completion import Status, backlog_rows
 from calorbus.runtime.health import DiskUse, SinkWait, Tally
 from calorbus.runtime.launch import node_specs
 from calorbus.runtime.plan import measured_streams
-from calorbus.runtime.supervisor import Status, backlog_rows
 
 _START_UP_S = 30.0
 
@@ -63,7 +63,7 @@ class Vitals:
 
     def __init__(self, campaign: Campaign, saved: Mapping[str, Any]) -> None:
         self._campaign = campaign
-        self._nodes = [spec.name for spec in node_specs(campaign) if spec.kind != "monitor"]
+        self._nodes = [spec.name for spec in node_specs(campaign, remote_too=True) if spec.kind != "monitor"]
         self.running_s: float = saved.get("running_s", 0.0)
         self._unheard_since_s = self.running_s
         self.tallies = {topic: Tally(**tally) for topic, tally in saved.get("tallies", {}).items()}
@@ -121,7 +121,8 @@ class Vitals:
             self._unheard_since_s = self.running_s
             return {"hub": "It does not answer."}
         heard = [name for name in self._nodes if name != "hub" and (name in status["nodes"] or not self._starting)]
-        states = {name: health.node_state(status["nodes"].get(name)) for name in heard}
+        hang_s = self._campaign.file.campaign.hang_s
+        states = {name: health.node_state(status["nodes"].get(name), hang_s) for name in heard}
         faults = {
             name: (detail or state) if health.is_faulty(state) else "" for name, (state, detail) in states.items()
         }

@@ -213,5 +213,5 @@ def test_only_measured_streams_and_their_events_are_forwarded(where):
 )
 def test_mistakes_in_the_settings(tmp_path, keys, message):
     with pytest.raises(UserError, match=message) as caught:
-        Campaign(tmp_path / "c.toml", f'[sinks.out]\nplugin = "nats"\n{keys}')
+        Campaign(tmp_path / "c.toml", f'[cells.A1]\n[sinks.out]\nplugin = "nats"\n{keys}')
     assert "hunter2" not in str(caught.value)

@@ -1,6 +1,7 @@
 """A bench and an analysis machine, each a real run, with a three-server cluster between them."""
 
 import contextlib
+import time
 
 import numpy as np
 import pytest
@@ -66,6 +67,7 @@ def test_results_equal_a_single_hubs_although_the_leader_is_killed(tmp_path, kil
             runs[name] = stack.enter_context(run)
 
         def arrived():
+            time.sleep(0.3)  # it is asked again and again
             assert all(run.poll() is None for run in runs.values()), [p.read_text() for p in tmp_path.glob("[ab]*.log")]
             return len(stored(tmp_path / "analysis", "A1", "cycler"))
 

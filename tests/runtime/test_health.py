@@ -44,5 +44,5 @@ def test_disk_use_is_expected_at_first_and_then_measured_without_a_one_off_copy(
 def test_a_node_is_judged_by_more_than_its_own_word():
     report = {"state": "running", "detail": "", "silent_s": 1, "busy_s": 0}
     changes = ({}, {"silent_s": 20}, {"busy_s": 400}, {"state": "retrying"})
-    assert [node_state(report | change)[0] for change in changes] == ["running", "down", "hung", "retrying"]
-    assert node_state(None)[0] == "down"
+    assert [node_state(report | change, 120)[0] for change in changes] == ["running", "down", "hung", "retrying"]
+    assert node_state(None, 120)[0] == "down"

@@ -3,11 +3,16 @@
 import json
 import os
 import time
+from contextlib import closing
 
 import psutil
 from typer.testing import CliRunner
 
+from calorbus.bus.link import Link
+from calorbus.bus.subscriber import Subscriber
 from calorbus.cli import load_commands
+from calorbus.runtime.nodes.monitor import Monitor
+from calorbus.runtime.nodes.node import Node
 from calorbus.runtime.vitals import saved_state
 from tests.support.notify_servers import webhook
 from tests.support.processes import background, free_port, stored, wait_for
@@ -49,7 +54,7 @@ settle_s = 0
 
 
 def status(path, *options):
-    time.sleep(0.2)  # it is asked again and again
+    time.sleep(0.4)  # it is asked again and again
     result = CliRunner().invoke(load_commands(), ["status", str(path), *options], catch_exceptions=False)
     return result.exit_code, json.loads(result.stdout) if options else result.stdout
 
@@ -109,3 +114,20 @@ def test_an_alarm_is_sent_once_across_a_kill_and_status_tells_it_all(tmp_path):
 def test_status_of_a_campaign_that_cannot_be_read_is_unknown(tmp_path):
     code, found = status(tmp_path / "none.toml", "--json")
     assert (code, found["verdict"]) == (3, "unknown") and "none.toml" in found["problems"][0]
+
+
+def test_a_hub_that_never_starts_raises_an_alarm_and_gets_no_heartbeat(tmp_path, monkeypatch):
+    monkeypatch.setattr("calorbus.runtime.nodes.monitor._START_UP_S", 0)
+    monkeypatch.setattr("calorbus.runtime.events._HUB_PATIENCE_S", 0)
+    (path := tmp_path / "lab.toml").write_text(
+        '[cells.A1]\n[alarms.down]\nrule = "node_down"\nafter_s = 0.01\n'
+        '[notify]\nurls = [{ env = "HOOK" }]\nheartbeat_url = { env = "BEAT" }'
+    )
+    with webhook() as web:
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setenv("HOOK", f"json://127.0.0.1:{web.port}")
+        monkeypatch.setenv("BEAT", f"http://127.0.0.1:{web.port}")
+        node = Node("monitor", path)
+        with node.running(), Link(node.campaign.hub) as link, closing(Monitor(node, Subscriber(link))) as monitor:
+            wait_for(lambda: monitor.round() or any("Node 'hub' has not" in m["message"] for m in web.messages))
+    assert not web.beats

@@ -64,22 +64,22 @@ def beat(secret: Secret) -> None:
 class _Errand:
     """A job that is done whenever it is asked for, and tried again until it succeeds."""
 
-    def __init__(self, job: Callable[[], None]) -> None:
+    def __init__(self, job: Callable[[], None], longest_wait_s: float = 300.0) -> None:
         self.problem = ""
         self.wanted = threading.Event()
-        self._job, self._closing = job, threading.Event()
+        self._job, self._longest_wait_s, self._closing = job, longest_wait_s, threading.Event()
         self.thread = threading.Thread(target=self._loop, daemon=True)
         self.thread.start()
 
     def _loop(self) -> None:
-        backoff, last_try = Backoff(1.0, 300.0), False
+        backoff, last_try = Backoff(1.0, self._longest_wait_s), False
         while not last_try:
             self.wanted.wait()
             self.wanted.clear()
             last_try = self._closing.is_set()
             try:
                 self._job()
-                self.problem, backoff = "", Backoff(1.0, 300.0)
+                self.problem, backoff = "", Backoff(1.0, self._longest_wait_s)
             except Exception as error:
                 own = isinstance(error, UserError | RetryLater)
                 self.problem = str(error) if own else f"A message was not sent ({type(error).__name__})."
@@ -100,7 +100,7 @@ class Notifier:
         secrets = {secret.env or str(secret.file): secret for secret in table.urls}
         self._outboxes = {place: list(saved.get(place, ())) for place in secrets}
         self._couriers = [_Errand(partial(self._deliver, place, secret)) for place, secret in secrets.items()]
-        self._heart = _Errand(self._beat)
+        self._heart = _Errand(self._beat, table.heartbeat_s)
         self._beat_due, self._beat_s = False, -table.heartbeat_s
         self.post([])  # finds a wrong URL now, not at the first alarm
 

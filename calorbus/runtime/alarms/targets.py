@@ -40,7 +40,7 @@ def targets_of(campaign: Campaign, rule: AnyRule, streams: Sequence[Stream]) -> 
     if isinstance(rule, SinkLag):
         return [Target(SYSTEM, sink) for sink in campaign.sinks if rule.sink in (None, sink)]
     if isinstance(rule, NodeDown):
-        return [Target(SYSTEM, spec.name) for spec in node_specs(campaign) if spec.kind != "monitor"]
+        return [Target(SYSTEM, spec.name) for spec in node_specs(campaign, remote_too=True) if spec.kind != "monitor"]
     targets = []
     for cell in cells_of(campaign, rule):
         measured, derived = _streams_of(campaign, cell, streams)

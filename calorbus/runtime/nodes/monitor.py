@@ -3,20 +3,23 @@
 import logging
 import math
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from calorbus.api import Block, Rows, Stream
+from calorbus.api.clock import CLOCK
 from calorbus.api.plugin import Event
 from calorbus.bus.link import HubAway, Link
+from calorbus.bus.store import archive_in
 from calorbus.bus.subscriber import Subscriber
 from calorbus.runtime import checkpoint
 from calorbus.runtime.alarms.board import Board
 from calorbus.runtime.alarms.notifier import Notifier
 from calorbus.runtime.alarms.targets import check_rules
+from calorbus.runtime.completion import Status
 from calorbus.runtime.events import SYSTEM, EventLog
 from calorbus.runtime.health import HEALTH_STREAM, MONITOR, alarm_stream
 from calorbus.runtime.nodes.node import Node
-from calorbus.runtime.supervisor import Status
 from calorbus.runtime.vitals import Reading, Vitals
 
 log = logging.getLogger(__name__)
@@ -25,9 +28,9 @@ STATE = "state"
 _LOOK_S = 1.0
 _HEALTH_S = 10.0
 _CHECKPOINT_S = 60.0
-_DECLARING_S = 60.0
-_LAST_ROWS_S = 10.0
-_LAST_MESSAGES_S = 5.0
+_START_UP_S = 60.0
+_LAST_ROWS_S = 6.0
+_LAST_MESSAGES_S = 4.0
 
 
 def run_monitor(node: Node) -> None:
@@ -59,7 +62,7 @@ class Monitor:
         for stream in (HEALTH_STREAM, *self._alarm_streams.values()):
             self._publisher.declare(stream)
         self._events = EventLog(self._publisher, MONITOR, self._alarm_streams)
-        self.has_met_hub = False
+        self.has_met_hub = self._wired = False
         self._started_s = self._ticked_s = self._saved_s = time.monotonic()
         self._looked_s = self._published_s = -math.inf
         self._saved_outboxes = self._notifier.outboxes()
@@ -69,7 +72,7 @@ class Monitor:
     def _restore(self, saved: dict[str, Any]) -> None:
         campaign = self._node.campaign
         self._vitals = Vitals(campaign, saved.get("vitals", {}))
-        self._board = Board(campaign, saved.get("board", {}), time.time_ns())
+        self._board = Board(campaign, saved.get("board", {}), CLOCK.now_ns())
         self._notifier = Notifier(campaign.name, campaign.file.notify, saved.get("outboxes", {}))
 
     def round(self, *, last: bool = False) -> bool:
@@ -84,17 +87,22 @@ class Monitor:
                 return True
             status = self._subscriber.link.request("status")
         except HubAway:
-            if not self.has_met_hub and now_s - self._started_s < _DECLARING_S:
+            if not self.has_met_hub and now_s - self._started_s < _START_UP_S:
                 return False
+            if not self._wired:  # a hub that cannot start is a reason for an alarm too
+                self._wire(archive_in(self._node.campaign.data_dir).streams())
         self._looked_s = now_s
         self._look(status, publish=last or now_s - self._published_s >= _HEALTH_S)
         return backlog
 
+    def _wire(self, catalogue: Iterable[Stream]) -> None:
+        self._vitals.set_catalogue(catalogue)
+        self._mistakes, self._wired = self._board.wire(self._vitals.streams, CLOCK.now_ns()), True
+
     def _read_rows(self) -> bool:
         subscriber, vitals = self._subscriber, self._vitals
         if subscriber.refresh():
-            vitals.set_catalogue(subscriber.streams.values())
-            self._mistakes = self._board.wire(vitals.streams, time.time_ns())
+            self._wire(subscriber.streams.values())
         if not self.has_met_hub:  # with a new spool, only the hub knows which row numbers are taken
             own = [HEALTH_STREAM, *self._alarm_streams.values(), *self._events.streams.values()]
             self.has_met_hub = self._publisher.follow_hub([stream.topic for stream in own], _LOOK_S)
@@ -105,11 +113,11 @@ class Monitor:
         blocks = subscriber.fetch({topic: vitals.tally(topic).cursor for topic in behind}) if behind else []
         for block in blocks:
             vitals.add(block)
-            self._board.take(block, time.time_ns(), vitals.running_s)
+            self._board.take(block, CLOCK.now_ns(), vitals.running_s)
         return bool(blocks) and any(vitals.tally(topic).cursor < subscriber.heads[topic] for topic in behind)
 
     def _look(self, status: Status | None, *, publish: bool) -> None:
-        now_ns, running_s = time.time_ns(), self._vitals.running_s
+        now_ns, running_s = CLOCK.now_ns(), self._vitals.running_s
         reading = self._vitals.read(status, now_ns)
         self._board.look(reading, self._subscriber.ended, now_ns, running_s)
         if status is not None:
@@ -124,7 +132,7 @@ class Monitor:
 
     def _report(self, reading: Reading, now_ns: int) -> None:
         # A derived stream is declared a little after its inputs; until then a rule on it looks like a mistake.
-        mistakes = self._mistakes if self._looked_s - self._started_s >= _DECLARING_S else []
+        mistakes = self._mistakes if self._looked_s - self._started_s >= _START_UP_S else []
         problems = list(dict.fromkeys([*mistakes, *self._notifier.problems()]))
         for problem in (problem for problem in problems if problem not in self._problems):
             self._board.events.append(Event(now_ns, "error", problem, SYSTEM))
@@ -135,7 +143,7 @@ class Monitor:
         self._problems = problems
         alarms = [f"Alarm '{name}' on {cell}: {state.text}" for (cell, name, _), state in self._board.active().items()]
         announce = "".join(alarms[:1]) + f" ({len(alarms) - 1} more; see calorbus status)" * (len(alarms) > 1)
-        more = {"sink_lag_s": reading.sink_lag_s, "announce": announce}
+        more = {"sink_lag_s": reading.sink_lag_s, "stepped_ns": CLOCK.stepped_ns, "announce": announce}
         self._node.report("retrying" if problems else "running", " ".join(problems), **more)
 
     def _block(self, stream: Stream, rows: Rows) -> Block:

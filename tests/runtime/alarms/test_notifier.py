@@ -91,7 +91,9 @@ def test_heartbeats_come_only_while_the_campaign_is_alive(web):
 
 def test_the_notify_command_tries_every_url(web, mail, tmp_path):
     path = tmp_path / "lab.toml"
-    path.write_text('[notify]\nurls = [{ env = "HOOK" }, { env = "MAIL" }]\nheartbeat_url = { env = "BEAT" }')
+    path.write_text(
+        '[cells.A1]\n[notify]\nurls = [{ env = "HOOK" }, { env = "MAIL" }]\nheartbeat_url = { env = "BEAT" }'
+    )
     assert CliRunner().invoke(load_commands(), ["notify", str(path)]).exit_code == 0
     assert (len(web.messages), len(mail.messages), len(web.beats)) == (1, 1, 1)
     web.status = 401
