@@ -8,7 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from influxdb_client import InfluxDBClient, Point
+from influxdb_client import InfluxDBClient, Point, WriteApi
+from influxdb_client.client.write_api import SYNCHRONOUS
 
 from calorbus.api import Block, Field, Rows, Stream
 from calorbus.sinks.influxdb.settings import InfluxSettings
@@ -26,17 +27,13 @@ def measure(row_count: int = 100_000, repeats: int = 5) -> dict[str, float]:
     time_ns = 1_767_225_600 * 10**9 + np.arange(row_count) * 10**8
     rows = Rows(time_ns, {name: random.normal(size=row_count) for name in _FIELDS})
     batches = [rows[start : start + _BATCH_ROWS] for start in range(0, row_count, _BATCH_ROWS)]
-    bodies = [_by_points(batch) for batch in batches]
+    bodies = ["\n".join(point.to_line_protocol() for point in _points(batch)).encode() for batch in batches]
     with tempfile.TemporaryDirectory() as folder, Influxd(folder) as server, InfluxDBClient(server.url) as client:
-
-        def post(body: bytes) -> None:  # `write_api` knows only the path that this server lacks
-            headers = {"Content-Type": "text/plain; charset=utf-8"}
-            client.api_client.call_api("/write", "POST", query_params={"db": "lab"}, header_params=headers, body=body)
-
+        writer = _writer_for_1x(client)
         ways: dict[str, Callable[[], object]] = {
-            "point": lambda: [post(_by_points(batch)) for batch in batches],
+            "point": lambda: [writer.write("lab", "lab", _points(batch)) for batch in batches],
             "sink": lambda: _by_sink(server.url, Path(folder), batches),
-            "pre_encoded": lambda: [post(body) for body in bodies],
+            "pre_encoded": lambda: [writer.write("lab", "lab", body) for body in bodies],
         }
         rates: dict[str, list[float]] = {name: [] for name in ways}
         for _ in range(repeats):
@@ -56,15 +53,23 @@ def measure(row_count: int = 100_000, repeats: int = 5) -> dict[str, float]:
     return figures
 
 
-def _by_points(rows: Rows) -> bytes:
-    """What `write_api` does with a list of points."""
-    lines = []
+def _writer_for_1x(client: InfluxDBClient) -> WriteApi:
+    """The client's own synchronous writer, sent to the path that this server has in place of `/api/v2/write`."""
+    request = client.api_client.request
+    client.api_client.request = lambda method, _, **options: request(
+        method, f"{client.url}/write", **options | {"query_params": {"db": "lab"}}
+    )
+    return client.write_api(SYNCHRONOUS)
+
+
+def _points(rows: Rows) -> list[Point]:
+    points = []
     for time_ns, *values in zip(rows.time_ns.tolist(), *(rows[name].tolist() for name in _FIELDS), strict=True):
         point = Point(_STREAM.name).tag("campaign", "bench").tag("cell", _STREAM.cell).time(time_ns)
         for name, value in zip(_FIELDS, values, strict=True):
             point.field(name, value)
-        lines.append(point.to_line_protocol().encode())
-    return b"\n".join(lines)
+        points.append(point)
+    return points
 
 
 def _by_sink(url: str, folder: Path, batches: list[Rows]) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import orjson
@@ -47,45 +48,44 @@ def encode(stream: Stream, tags: Mapping[str, str], rows: Rows, stored_ns: NDArr
     """
     declared = {field.name: field for field in stream.fields}
     keys = [name for name in rows.columns if name in declared and is_tag(declared[name])]
-    columns = []
+    columns: list[list[bytes]] = []
     has_value = np.zeros(len(rows), dtype=bool)
+
+    def add(name: str, column: NDArray[Any], known: NDArray[np.bool_], whole: bool) -> None:
+        cells = _cells(f"{',' if columns else ' '}{name}=".encode(), column, known, whole)
+        for row in np.flatnonzero(known & ~has_value).tolist() if columns else ():
+            cells[row] = b" " + cells[row][1:]  # a line's first field follows a space
+        has_value[known] = True
+        columns.append(cells)
+
     for name, column in rows.columns.items():
-        if name in keys:
-            continue
-        if column.dtype == object:
-            cells = {text: f',{name}="{text.translate(_TEXT_ESCAPES)}"'.encode() for text in set(column)}
-            columns.append([cells[text] for text in column])
-            has_value[:] = True
-        else:
-            has_value |= np.isfinite(column)
+        if name not in keys:
             whole = declared[name].kind == "int" if name in declared else column.dtype.kind == "i"
-            columns.append(_integers(name, column, np.isfinite(column)) if whole else _floats(name, column))
+            add(name, column, np.full(len(rows), True) if column.dtype == object else np.isfinite(column), whole)
     if (needs_time := ~has_value | (stored_ns != rows.time_ns)).any():
-        columns.append(_integers("time_ns", rows.time_ns, needs_time))
+        add("time_ns", rows.time_ns, needs_time, whole=True)
     if keys:
         row_keys = list(zip(*(rows[name] for name in keys), strict=True))
-        known = {key: series(stream.name, {**tags, **dict(zip(keys, key, strict=True))}) for key in set(row_keys)}
-        starts = [known[key] for key in row_keys]
+        by_key = {key: series(stream.name, {**tags, **dict(zip(keys, key, strict=True))}) for key in set(row_keys)}
+        starts = [by_key[key] for key in row_keys]
     else:
         starts = [series(stream.name, tags)] * len(rows)
-    fields = map(b"".join, zip(*columns, strict=True))
-    times = _json(stored_ns).split(b",")
-    return [b" ".join((start, values[1:], time)) for start, values, time in zip(starts, fields, times, strict=True)]
+    return list(map(b"".join, zip(starts, *columns, _numbers(b" ", stored_ns), strict=True)))
 
 
-def _json(column: NDArray[np.generic]) -> bytes:
-    """The values with commas between, in their shortest exact form; `null` for NaN and infinity."""
-    return orjson.dumps(np.require(column, requirements=["C", "A"]), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
+def _cells(label: bytes, column: NDArray[Any], known: NDArray[np.bool_], whole: bool) -> list[bytes]:
+    """Each row's part of its line: the label and the value, or nothing."""
+    if column.dtype == object:
+        encoded = {text: label + f'"{text.translate(_TEXT_ESCAPES)}"'.encode() for text in set(column)}
+        return [encoded[text] for text in column]
+    values = np.where(known, column, 0)
+    cells = _numbers(label, values.astype(np.int64), b"i") if whole else _numbers(label, values.astype(np.float64))
+    for row in np.flatnonzero(~known).tolist():
+        cells[row] = b""
+    return cells
 
 
-def _floats(name: str, column: NDArray[np.float64]) -> list[bytes]:
-    label = f",{name}=".encode()
-    text = label + _json(column.astype(np.float64, copy=False)).replace(b",", b"\n" + label)
-    return text.replace(label + b"null", b"").split(b"\n")
-
-
-def _integers(name: str, column: NDArray[np.int64], known: NDArray[np.bool_]) -> list[bytes]:
-    label = f",{name}=".encode()
-    digits = _json(np.where(known, column, 0).astype(np.int64))
-    cells = (label + digits.replace(b",", b"i\n" + label) + b"i").split(b"\n")
-    return cells if known.all() else [cell if wanted else b"" for cell, wanted in zip(cells, known, strict=True)]
+def _numbers(before: bytes, values: NDArray[Any], after: bytes = b"") -> list[bytes]:
+    """Each in its shortest exact form."""
+    listed = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
+    return (before + listed.replace(b",", after + b"\n" + before) + after).split(b"\n")
