@@ -137,6 +137,8 @@ class State(api.Processor):
         time_ns, after_gap = step.time_ns[0], step["gaps"][0] != self.gaps
         if assumption := self.full.end_step(self.half_start_Ah if self.half == 1 and not after_gap else None):
             self.event("info", assumption, time_ns=time_ns)
+        if (reverses or after_gap) and (assumption := self.full.end_half(by_gap=after_gap)):
+            self.event("info", assumption, time_ns=time_ns)
         if after_gap:
             self.full.at_Ah, self.turning_Ah = np.nan, float(step["charge_Ah"][0])
             self.half_start_Ah = self.turning_Ah

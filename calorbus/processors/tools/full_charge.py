@@ -8,7 +8,11 @@ _LEVEL_V = 0.005
 _HOLD_LEVELS, _HOLD_S, _TAPER_SHARE = 3, 60.0, 0.6
 _NOISY_LEVELS, _NOISY_TAPER_SHARE, _LEAST_FALLS, _SCATTER_PER_FALL = 20, 0.2, 30, 50
 """A badly regulated hold wanders by tens of millivolts. It shows in how often, and how far, the voltage falls."""
-_NEARLY_FULL, _WHOLE_CHARGE = 0.995, 0.9
+_NEARLY_FULL, _WHOLE_CHARGE, _PULSE = 0.995, 0.9, 0.5
+_ASSUMED = (
+    "A charge of over 90 % of the capacity, ending at {:.3f} V without a hold, is taken as full. "
+    "If that is wrong, set full_voltage_V under [processors.state]."
+)
 
 
 class FullCharge:
@@ -21,9 +25,14 @@ class FullCharge:
         """For each voltage level of this step, the time and current when it was first reached."""
         self.tail = Rows()
         self.rows = self.falls = self.fallen_uV = 0
+        self.step_from_Ah = np.nan
+        self.last_pulse: tuple[float, float] | None = None
+        """The charge and voltage after a pulse that would be full if no other came after it."""
 
     def see(self, rows: Rows) -> None:
         """Rows of a charge step."""
+        if not self.rows:
+            self.step_from_Ah = float(rows["charge_Ah"][0])
         top = max(self.reached, default=-(2**62))
         levels = np.maximum.accumulate(np.r_[top, np.floor(rows["voltage_V"] / _LEVEL_V).astype(np.int64)])
         rising = np.flatnonzero(np.diff(levels))[-_NOISY_LEVELS - 1 :]
@@ -49,23 +58,30 @@ class FullCharge:
         )
         counted_full = 1 + (charge_Ah - self.at_Ah) / self.capacity_Ah >= _NEARLY_FULL
         whole = charge_Ah - half_start_Ah >= _WHOLE_CHARGE * self.capacity_Ah
-        assumption = ""
+        assumption, self.last_pulse = "", None
         if self.given_V:
             full = end_V >= self.given_V - _LEVEL_V
         elif tapered:
             full = not end_V < self.hold_V - 10 * _LEVEL_V  # a hold well below the usual one is a partial charge
             self.hold_V = end_V if full else self.hold_V
         elif np.isnan(self.hold_V) and whole and (counted_full or np.isnan(self.at_Ah)) and not end_V < self.cut_off_V:
-            if np.isnan(self.at_Ah):
-                assumption = (
-                    f"A charge of over 90 % of the capacity, ending at {end_V:.3f} V without a hold, is taken as full. "
-                    "If that is wrong, set full_voltage_V under [processors.state]."
-                )
+            if np.isnan(self.at_Ah) and charge_Ah - self.step_from_Ah < _PULSE * self.capacity_Ah:
+                self.last_pulse = (charge_Ah, end_V)
+                return ""
+            assumption = _ASSUMED.format(end_V) if np.isnan(self.at_Ah) else ""
             full, self.cut_off_V = True, end_V - _LEVEL_V
         else:
             full = counted_full or (np.isnan(self.hold_V) and end_V >= self.cut_off_V)
         self.at_Ah = charge_Ah if full else self.at_Ah
         return assumption
+
+    def end_half(self, *, by_gap: bool) -> str:
+        """Only now is the last pulse of a train known to be the last. Returns any assumption that was made."""
+        pulse, self.last_pulse = self.last_pulse, None
+        if pulse is None or by_gap:
+            return ""
+        self.at_Ah, self.cut_off_V = pulse[0], pulse[1] - _LEVEL_V
+        return _ASSUMED.format(pulse[1])
 
 
 def _tapered(tail: Rows, reached: dict[int, tuple[int, float]], levels: float, share: float) -> bool:
