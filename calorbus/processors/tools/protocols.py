@@ -1,5 +1,7 @@
 """Tells a campaign's kinds of cycle apart: ordinary ones, check-ups at other rates, GITT."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -46,6 +48,12 @@ class Protocols:
         else:
             rate = f"C/{_rounded(self.capacity_Ah / current_A)}"
         return f"{rate} {'pulsed ' * pulsed}{direction}"
+
+
+def commonest(protocols: Iterable[str]) -> str | None:
+    """The protocol of the ordinary cycles; None if no cycle is whole."""
+    counts = Counter(protocol for protocol in protocols if protocol not in NOT_WHOLE)
+    return max(counts, key=counts.__getitem__, default=None)
 
 
 def _alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
