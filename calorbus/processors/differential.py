@@ -1,20 +1,18 @@
 """dQ/dV, dQ/dU and dQ/dU_H for each half-cycle."""
 
-from collections.abc import Callable
-
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat
 
 from calorbus import api
-from calorbus.api import Field, Panel, Rows, Unavailable
+from calorbus.api import Field, Panel, Rows
 from calorbus.physics.differential import charge_per_volt
 from calorbus.physics.thermodynamics import Floats
-from calorbus.processors.tools.halves import STATE_INPUTS, Half, Halves
-from calorbus.processors.tools.protocols import GAP
+from calorbus.processors.tools.cycle_halves import BY_CURVE, CURVE_KEYS, CYCLES, CycleHalves
+from calorbus.processors.tools.halves import STATE_INPUTS, Half
 from calorbus.processors.tools.running import runs
 
-CURVES = {"dQ/dV": "dq_dv_Ah_per_V", "dQ/dU": "dq_du_Ah_per_V", "dQ/dU_H": "dq_duh_Ah_per_V"}
-_CYCLES, _OCV, _GITT, _ENTHALPY = "cycles.cycle", "ocv_curve.ocv_V", "gitt.ocv_V", "enthalpy_potential_V"
+CURVES = {"dQ/dV": "dqdv_Ah_per_V", "dQ/dU": "dqdu_Ah_per_V", "dQ/dU_H": "dqduh_Ah_per_V"}
+_OCV, _GITT, _ENTHALPY = "ocv_curve.ocv_V", "gitt.ocv_V", "enthalpy_potential_V"
 _BINS_PER_CAPACITY, _MOST_POINTS, _LEAST_POINTS = 500, 400, 8
 _HOLD_BAND_V, _HOLD_SHARE, _UNSTEADY_SHARE, _LEAST_COVERAGE = 0.04, 0.97, 0.03, 0.8
 _COARSE_SOC = 0.008
@@ -25,22 +23,21 @@ _NOTES = {
 }
 
 
-class Differential(api.Processor):
+class Differential(CycleHalves):
     """Charge per volt of voltage, open-circuit voltage and enthalpy potential, stamped with the end of the cycle."""
 
     name = "differential"
-    per_sample = False
+    bins_per_capacity = _BINS_PER_CAPACITY
     inputs = (*STATE_INPUTS, "current_A", "voltage_V")
     optional = (f"enthalpy.{_ENTHALPY}",)
-    follows = (_CYCLES, _OCV, _GITT)
+    follows = (CYCLES, _OCV, _GITT)
     fields = (
-        Field("cycle", kind="int", key=True),
-        Field("step_kind", "charge or discharge", kind="text", key=True),
+        *CURVE_KEYS,
         Field("potential_V", "V, U or U_H"),
         *(Field(name, f"{curve}; negative on discharge") for curve, name in CURVES.items()),
     )
     panels = tuple(
-        Panel(curve, [name], x="potential_V", curves_by=["cycle", "step_kind"], page="Ageing", note=_NOTES[curve])
+        Panel(curve, [name], x="potential_V", curves_by=BY_CURVE, page="Ageing", note=_NOTES[curve])
         for curve, name in CURVES.items()
     )
 
@@ -50,53 +47,14 @@ class Differential(api.Processor):
         smoothing_V: NonNegativeFloat = 0.008
         """Standard deviation of the Gaussian that smooths the curves; at least half a step is used."""
 
-    def choose_inputs(self, available: Callable[[str], bool]) -> None:
-        if not self.cell.capacity_Ah:
-            raise Unavailable("It needs the cell's capacity_Ah.")
-        if available("state.cycle") and not available(_CYCLES):
-            raise Unavailable("It needs 'cycles', which does not run.")
-        self.capacity_Ah = self.cell.capacity_Ah
-
-    def start(self) -> None:
-        self.halves = Halves(["current_A", "voltage_V", _ENTHALPY], self.capacity_Ah, _BINS_PER_CAPACITY)
-        self.closed: list[Half] = []
-        self.cycle = 0
-        self.followed = {name: Rows() for name in self.follows}
-
-    def follow(self, field: str, rows: Rows) -> None:
-        self.followed[field] = Rows.concat([self.followed[field], rows])
+    def gathered(self) -> list[str]:
+        return ["current_A", "voltage_V", _ENTHALPY]
 
     def process(self, rows: Rows) -> Rows | None:
-        rows = rows if _ENTHALPY in rows else Rows(rows.time_ns, rows.columns | {_ENTHALPY: np.nan})
-        curves = []
-        for start, stop in runs(rows["cycle"], rows["gaps"]):
-            self.closed += self.halves.add(rows[start:stop], np.ones(stop - start, dtype=bool))
-            if self.cycle and rows["cycle"][start] != self.cycle:
-                curves.append(self._close_cycle(int(rows.time_ns[start])))
-            self.cycle = int(rows["cycle"][start])
-            self.closed = self.closed[-2:]  # a cycle with more has gaps
-        self.settled_ns = int(rows.time_ns[-1])
-        return Rows.concat(curves)
+        return super().process(rows if _ENTHALPY in rows else Rows(rows.time_ns, rows.columns | {_ENTHALPY: np.nan}))
 
-    def finish(self) -> Rows | None:
-        self.closed += self.halves.finish()
-        return self._close_cycle(np.iinfo(np.int64).max)
-
-    def _take(self, name: str, until_ns: int) -> Rows:
-        """The followed rows of the cycle that has ended, and of those before it."""
-        rows = self.followed[name]
-        if not len(rows):
-            return rows
-        due = (rows.time_ns <= until_ns) & (rows["cycle"] <= self.cycle)
-        self.followed[name] = rows[~due]
-        return rows[due]
-
-    def _close_cycle(self, until_ns: int) -> Rows | None:
-        summary, ocv, pulses = (self._take(name, until_ns) for name in self.follows)
-        halves = [half for half in self.closed if half["cycle"] == self.cycle]
-        self.closed = [half for half in self.closed if half["cycle"] > self.cycle]
-        if not len(summary) or summary["protocol"][-1] == GAP:
-            return None
+    def curves(self, halves: list[Half], followed: dict[str, Rows]) -> list[Rows | None]:
+        ocv, pulses = followed[_OCV], followed[_GITT]
         paths = []
         for half in halves:
             own = pulses
@@ -104,7 +62,7 @@ class Differential(api.Processor):
                 own = pulses[(pulses["cycle"] == self.cycle) & (pulses["direction"] == half["direction"])]
             bins = half["bins"][:: half["direction"]]
             paths.append(self._measured_paths(bins, pulsed=len(own) >= _LEAST_POINTS) | self._ocv_path(own))
-        if len(ocv) and halves and not any("dQ/dU" in found for found in paths):
+        if len(ocv) and not any("dQ/dU" in found for found in paths):
             ocv = ocv[slice(*runs(ocv.time_ns, ocv["cycle"], ocv["origin"])[-1])]
             if ocv["origin"][0] == "mean voltage":  # in a voltage hold, its slope is the current's and not the cell's
                 charge_Ah = halves[-1]["full_Ah"] + (ocv["soc"] - 1) * self.capacity_Ah
@@ -112,8 +70,7 @@ class Differential(api.Processor):
                 low_Ah, high_Ah = max(map(np.min, steady), default=np.inf), min(map(np.max, steady), default=-np.inf)
                 ocv = ocv[(charge_Ah >= low_Ah) & (charge_Ah <= high_Ah)]
             paths[int(np.argmax([half["direction"] for half in halves]))] |= self._ocv_path(ocv)
-        time_ns = int(summary.time_ns[-1])
-        return Rows.concat(self._curves(half, found, time_ns) for half, found in zip(halves, paths, strict=True))
+        return list(map(self._differentiate, halves, paths))
 
     def _measured_paths(self, bins: Rows, *, pulsed: bool) -> dict[str, tuple[Floats, Floats]]:
         """Charge and potential along the half-cycle, for each curve that they can give."""
@@ -144,7 +101,7 @@ class Differential(api.Processor):
             soc, ocv_V = fine, PchipInterpolator(soc, ocv_V)(fine)
         return {"dQ/dU": (soc * self.capacity_Ah, ocv_V)}
 
-    def _curves(self, half: Half, paths: dict[str, tuple[Floats, Floats]], time_ns: int) -> Rows | None:
+    def _differentiate(self, half: Half, paths: dict[str, tuple[Floats, Floats]]) -> Rows | None:
         if not paths:
             return None
         potentials_V = np.concatenate([potential_V for _, potential_V in paths.values()])
@@ -155,13 +112,7 @@ class Differential(api.Processor):
             CURVES[curve]: half["direction"] * charge_per_volt(*path, grid_V, self.settings.smoothing_V)
             for curve, path in paths.items()
         }
-        curves = Rows(
-            np.full(len(grid_V), time_ns),
-            dict.fromkeys(CURVES.values(), np.nan) | values,
-            cycle=half["cycle"],
-            step_kind="charge" if half["direction"] > 0 else "discharge",
-            potential_V=grid_V,
-        )
+        curves = Rows(np.zeros(len(grid_V)), dict.fromkeys(CURVES.values(), np.nan) | values, potential_V=grid_V)
         return curves[np.flatnonzero(np.isfinite(list(values.values())).any(axis=0))]
 
 

@@ -79,16 +79,16 @@ def test_gitt_gives_the_overpotentials_and_dq_du_in_any_pieces(tmp_path):
         assert results["cycles"][name] == pytest.approx([np.nan, 0.1, np.nan], nan_ok=True)
     assert results["cycles"]["hysteresis_V"][1] == pytest.approx(0, abs=1e-6)
     curves = results["differential"][results["differential"]["cycle"] == 2]
-    assert np.isnan(curves["dq_dv_Ah_per_V"]).all()
+    assert np.isnan(curves["dqdv_Ah_per_V"]).all()
     for kind, slope in (("charge", 1), ("discharge", -1)):
-        assert np.median(curves["dq_du_Ah_per_V"][curves["step_kind"] == kind]) == pytest.approx(slope)
+        assert np.median(curves["dqdu_Ah_per_V"][curves["step_kind"] == kind]) == pytest.approx(slope)
     assert_same(derive_in_pieces(campaign, measured, tmp_path, 0), results)
 
 
 def test_a_voltage_hold_makes_no_peak():
     rows = logged([(1, 3000), *((np.exp(-step / 18), 20) for step in range(1, 50)), (-1, 3300)])
     curves = derive(CELL, {"cycler": rows})["differential"]
-    assert np.nanmax(curves["dq_dv_Ah_per_V"]) == pytest.approx(1, rel=0.2)
+    assert np.nanmax(curves["dqdv_Ah_per_V"]) == pytest.approx(1, rel=0.2)
 
 
 def test_the_real_run_has_its_capacities_and_no_false_cycles():
@@ -101,3 +101,16 @@ def test_the_real_run_has_its_capacities_and_no_false_cycles():
         assert found["discharge_Ah"][cycle - 1] == pytest.approx(capacity_Ah, rel=0.005)
     after_each_noisy_hold = state["soc"][np.flatnonzero(np.diff(state["half"]) < 0) + 1]
     assert after_each_noisy_hold == pytest.approx(1, abs=0.003)
+
+
+def test_a_train_of_pulses_is_full_only_at_its_last():
+    state = derive(CELL, {"cycler": logged([(1, 180), (0, 300)] * 20 + [(-1, 1800)])})["state"]
+    assert np.isnan(state["soc"][state["half"] >= 0]).all()
+    assert state["soc"][-1] == pytest.approx(0.5)
+
+
+def test_curves_are_aligned_at_the_end_of_charge():
+    curves = derive(CELL, {"cycler": logged([*CYCLE, (1, 3600), (-1, 2700), (1, 2700), (-1, 2700)])})["cycle_curves"]
+    assert set(curves["cycle"]) == {1, 2, 3}
+    overpotential_V = np.where(curves["step_kind"] == "charge", 0.1, -0.1)
+    assert curves["voltage_V"] == pytest.approx(4 + curves["from_end_of_charge_Ah"] + overpotential_V)

@@ -1,0 +1,98 @@
+"""The entropy fingerprint of the ordinary cycles, and the half-cell fit."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+from calorbus.api import Rows, UserError
+from calorbus.physics.fingerprint import configurational_J_per_mol_K
+from calorbus.processors.fingerprint import WHOLE_PROFILE
+from calorbus.processors.half_cells import read_half_cell
+from calorbus.processors.tools.protocols import commonest
+from calorbus.views.parts import Curve, Figure, Part, Table
+from calorbus.views.reading import CellView
+from calorbus.views.sections.ageing import PAGE, where
+
+_ENTROPY = "Entropy (J/mol/K)"
+_OVER_CYCLES = (
+    ("Entropy drift", "drift_J_per_mol_K", "Change in mean entropy (J/mol/K)"),
+    ("Entropy's correlation with capacity", "pearson_capacity", "Pearson coefficient so far"),
+    ("Entropy's correlation with ΔV", "pearson_delta_voltage", "Pearson coefficient so far"),
+)
+_STATISTICS = ("highest", "upper_quartile", "median", "mean", "lower_quartile", "lowest")
+
+
+def parts(view: CellView) -> Iterator[Part]:
+    if not len(every := view.rows("fingerprint")):
+        return
+    protocol = commonest(where(every, region=WHOLE_PROFILE)["protocol"])
+    ordinary = where(every, protocol=protocol)
+    method = next(method for method in ("pair", "discharge", "charge") if method in ordinary["method"])
+    found, note = where(ordinary, method=method), f"From the `{method}` profiles of {protocol}."
+    regions = {name: where(found, region=name) for name in dict.fromkeys(found["region"])}
+    whole = regions[WHOLE_PROFILE]
+    for title, name, label in _OVER_CYCLES:
+        curves = [Curve(rows["cycle"], rows[name], region) for region, rows in regions.items()]
+        if np.isfinite(found[name]).any():
+            yield Figure(title, curves, "Cycle", label, page=PAGE, note=note)
+    style: Literal["lines", "points"] = "lines" if len(whole) > 1 else "points"
+    curves = [Curve(whole["cycle"], whole[f"{n}_J_per_mol_K"], n.replace("_", " "), style=style) for n in _STATISTICS]
+    yield Figure("Statistics of the entropy profile", curves, "Cycle", _ENTROPY, page=PAGE, note=note)
+    yield _latest_table(ordinary)
+    profiles = view.rows("entropy_profile")
+    if len(profile := where(profiles, method=method, cycle=whole["cycle"][-1])):
+        yield _configurational(view, profile, regions)
+    yield from _half_cells(view, where(view.rows("half_cells"), protocol=protocol), profiles)
+
+
+def _latest_table(found: Rows) -> Table:
+    names = ("mean_J_per_mol_K", "drift_J_per_mol_K", "pearson_capacity", "pearson_delta_voltage")
+    latest = {key: index for index, key in enumerate(zip(found["method"], found["region"], strict=True))}
+    rows = [
+        [*key, f"{found['soc_low'][i]:.2f} to {found['soc_high'][i]:.2f}", *(float(found[name][i]) for name in names)]
+        for key, i in sorted(latest.items(), key=lambda item: item[0][0])
+    ]
+    header = ["Profile", "Region", "State of charge", "Mean (J/mol/K)", "Drift (J/mol/K)", "r, capacity", "r, ΔV"]
+    note = "Anything that changes steadily correlates with capacity: judge r together with the size of the drift."
+    return Table("Entropy fingerprint", header, rows, page=PAGE, note=note)
+
+
+def _configurational(view: CellView, profile: Rows, regions: dict[str, Rows]) -> Figure:
+    name = view.streams["fingerprint"].provenance["settings"]["solid_solution"] or "V"
+    low, high = (regions[name]["soc_low"][-1], regions[name]["soc_high"][-1]) if name in regions else (0.0, 1.0)
+    entropy, soc = profile["entropy_J_per_mol_K"], np.linspace(low, high, 101)
+    thermal = entropy - configurational_J_per_mol_K(profile["soc"], low, high)
+    offset = float(np.median(thermal[np.isfinite(thermal)])) if np.isfinite(thermal).any() else 0.0
+    curves = [
+        Curve(profile["soc"], entropy, f"Cycle {profile['cycle'][0]}", style="points"),
+        Curve(soc, configurational_J_per_mol_K(soc, low, high) + offset, "Ideal solid solution", style="dashes"),
+    ]
+    note = f"R·ln((x₂ − x)/(x − x₁)) from {low:.2f} to {high:.2f}, moved by {offset:.1f} J/mol/K for thermal entropy."
+    return Figure("Ideal configurational entropy", curves, "State of charge", _ENTROPY, page=PAGE, note=note)
+
+
+def _half_cells(view: CellView, fits: Rows, profiles: Rows) -> Iterator[Figure]:
+    configured = view.campaign.processors.get(view.cell, {}).get("half_cells")
+    if not configured or not len(fits) or not len(fits := fits[np.isfinite(fits["slippage_mAh"])]):
+        return
+    settings = configured.settings.model_dump()
+    try:
+        tables = {side: read_half_cell(settings[side]) for side in ("positive", "negative")}
+    except UserError:  # the results stand without their overlay
+        return
+    for index in sorted({0, len(fits) - 1}):
+        profile = where(profiles, method=settings["method"], cycle=fits["cycle"][index])
+        charge_mAh = 1000 * (profile["soc"] - 1) * (view.campaign.cells[view.cell].capacity_Ah or np.nan)
+        positive, negative = (
+            table.at((charge_mAh - fits[f"{side}_offset_mAh"][index]) / fits[f"{side}_mass_g"][index])
+            for side, table in tables.items()
+        )
+        curves = [
+            Curve(charge_mAh, profile["dudt_mV_per_K"], "Full cell", style="points"),
+            Curve(charge_mAh, positive - negative, "Positive less negative"),
+            Curve(charge_mAh, positive, "Positive", style="dashes"),
+            Curve(charge_mAh, negative, "Negative", style="dashes"),
+        ]
+        title = f"Half-cell fit of cycle {fits['cycle'][index]}"
+        yield Figure(title, curves, "Charge from the end of charge (mAh)", "dU/dT (mV/K)", page=PAGE)
