@@ -46,8 +46,8 @@ class Scanner:
     def attach(self) -> None:
         """Get ready to read a scan that is running."""
 
-    def stop_if_filling(self) -> bool:
-        """True once the scan has been stopped, to be started afresh when the last readings are taken."""
+    def is_filling(self) -> bool:
+        """Whether the scan must be started afresh to make room."""
         return False
 
 
@@ -133,11 +133,8 @@ class Keithley(Scanner):
         self.state.update(taken=taken + count, stamp_ns=readings[-1].stamp_ns)
         return readings, stored - taken - count
 
-    def stop_if_filling(self) -> bool:
-        # Half stays free for the time that calorbus may be away.
-        if filling := self.state.get("taken", 0) >= self.capacity // 2:
-            self.link.write("ABOR")
-        return filling
+    def is_filling(self) -> bool:
+        return self.state.get("taken", 0) >= self.capacity // 2  # half stays free for when calorbus is away
 
     def stored(self) -> int:
         return self.link.count(f"TRAC:ACT? {self._BUFFER}")

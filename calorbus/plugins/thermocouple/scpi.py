@@ -118,7 +118,8 @@ class Scpi(LiveSource):
             return []
         if not self._more and not self.is_due(min(_POLL_S, self.settings.interval_s)):
             return []
-        stopped = self.caught_up and self._scanner.stop_if_filling()
+        if stopped := self.caught_up and (self._running != self._wanted or self._scanner.is_filling()):
+            self._link.write("ABOR")  # it starts again once the last readings are taken
         sweep_length = len(self._running["channels"])
         most = 50 if self.settings.address.upper().startswith("ASRL") else 1000  # a serial line is slow
         readings, self._more = self._scanner.take(max(most // sweep_length, 1) * sweep_length)
@@ -128,7 +129,7 @@ class Scpi(LiveSource):
             return self._convert(self._whole_sweeps(readings))
         if stalled := time.monotonic() - self._heard_s > 2 * self._running["interval_s"] + self.settings.timeout_s:
             self.warn("The scanner has stopped scanning, and is started again.")
-        if stalled or stopped or self._running != self._wanted:
+        if stalled or stopped:
             self._start()
         return []
 
