@@ -162,8 +162,8 @@ def _start_lab(campaign: Campaign, servers: ExitStack) -> dict[str, tuple[int, .
         demo = Demo.model_validate_json(_lab_path(campaign.path).read_bytes())
     except (OSError, ValidationError):
         raise UserError(f"{_lab_path(campaign.path)} cannot be read. Start a new demo in another folder.") from None
-    timelines = {n: saved_state(campaign.data_dir, f"source-{n}", "position").get("timeline") for n in INSTRUMENTS}
-    read_to_ns = {name: timeline["stamp_ns"] for name, timeline in timelines.items() if timeline}
+    positions = {n: saved_state(campaign.data_dir, f"source-{n}", "source").get("position") or {} for n in INSTRUMENTS}
+    read_to_ns = {name: kept["timeline"]["stamp_ns"] for name, kept in positions.items() if kept.get("timeline")}
     start_ns, experiment = moment_ns(demo.start), Experiment(sodium_ion(), demo.cycles, gitt_every=_GITT_EVERY)
     resume_ns = max(read_to_ns.values(), default=start_ns)
     return lab.Lab(experiment, start_ns, moment_ns(demo.end), demo.speed, resume_ns).serve(servers, read_to_ns)

@@ -22,6 +22,7 @@ class Host:
     def __init__(self, cls, until_done=False, **settings):
         self.cls, self.until_done, self.source, self._saved = cls, until_done, None, None
         self._parts, self.events, self.faults, self.finished = defaultdict(list), [], [], False
+        self.given = {}
         self.change(**settings)
 
     def __enter__(self):
@@ -31,8 +32,8 @@ class Host:
         self.restart()
 
     def change(self, **settings):
-        self._given = getattr(self, "_given", {}) | settings
-        self.settings = self.cls.Settings.model_validate(self._given)
+        self.given = self.given | settings
+        self.settings = self.cls.Settings.model_validate(self.given)
         self.restart()
 
     def restart(self):

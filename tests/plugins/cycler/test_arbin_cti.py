@@ -9,6 +9,7 @@ from pyctiarbin.messages import Msg
 
 from calorbus.api import RetryLater, UserError
 from calorbus.plugins.cycler.arbin_cti import Arbin, ask, parse_status
+from calorbus.testing import check_source
 from tests.support.instruments import FAULTS, SECOND, Canned, FaultyLink, Host, Scripted, survivors
 from tests.support.processes import free_port, wait_for
 
@@ -74,6 +75,10 @@ def test_many_channels_of_the_spoofer_are_read_through_a_bad_link(spoofer_port):
     library_requests += Msg.ChannelInfo.Client.pack({"channel": 0}) + Msg.ChannelInfo.Client.pack({"channel": 4})
     assert first_requests.startswith(library_requests)
     assert {part[4:8] for part in bytes(link.sent).split(bytes.fromhex("DDDDDDDDDDDDDD11"))[1:]} == {LOGIN, STATUS}
+
+
+def test_it_conforms(spoofer_port):
+    assert check_source(Arbin, host(f"127.0.0.1:{spoofer_port}").given)["B/arbin"]["voltage_V"][0] == 4.125
 
 
 def test_auxiliary_temperatures_are_read_and_stale_values_are_not():

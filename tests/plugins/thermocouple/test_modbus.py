@@ -9,6 +9,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from calorbus.plugins.thermocouple.modbus import Modbus
+from calorbus.testing import check_source
 from tests.support.instruments import FAULTS, FaultyLink, Host, Scripted
 from tests.support.processes import free_port
 
@@ -75,6 +76,11 @@ def test_the_specifications_bytes_are_sent_and_understood_and_a_silent_module_sp
     assert rows["surface_degC"].tolist() == [10, 10]
     assert np.isnan(rows["ambient_degC"]).all()
     assert len(module.said("Device 18 at")) == 1
+
+
+def test_it_conforms():
+    with pymodbus_server(FramerType.SOCKET) as port:
+        assert check_source(Modbus, host(f"127.0.0.1:{port}").given)["B/modbus"]["ambient_degC"][0] == 25
 
 
 def test_a_register_that_does_not_exist_is_named():
