@@ -9,8 +9,8 @@ from calorbus.api import Field, Rows, Stream, UserError
 from calorbus.bus.link import Link
 from calorbus.client import connect
 from calorbus.runtime.campaign import Campaign
+from tests.support.hub import running_hub
 from tests.support.processes import stored
-from tests.support.threaded_hub import hub_of
 
 CAMPAIGN = """
 [cells.A1]
@@ -34,7 +34,7 @@ def campaign(tmp_path):
 
 @pytest.fixture
 def lab(campaign):
-    with hub_of(campaign), connect(campaign.path) as client:
+    with running_hub(campaign.hub), connect(campaign.path) as client:
         yield client
 
 
@@ -98,7 +98,7 @@ def test_a_stream_has_one_writer(campaign, lab):
 
 
 def test_a_later_script_goes_on_even_without_the_spool(campaign):
-    with hub_of(campaign):
+    with running_hub(campaign.hub):
         for mass_g in (1, 2, 3):
             with connect(campaign.path) as lab:
                 lab.publish("A1", "scale", mass_g=mass_g)
@@ -108,14 +108,14 @@ def test_a_later_script_goes_on_even_without_the_spool(campaign):
 
 
 def test_rows_published_while_the_hub_is_away_arrive_once(campaign):
-    with hub_of(campaign):
+    with running_hub(campaign.hub):
         lab = connect(campaign.path)
         assert lab.publish("A1", "scale", mass_g=1)
     lab._timeout_s = 0.1
     assert not lab.publish("A1", "scale", mass_g=2)
     with pytest.raises(UserError, match="1 left"):
         lab.close()
-    with hub_of(campaign), connect(campaign.path):
+    with running_hub(campaign.hub), connect(campaign.path):
         assert values(campaign) == [1, 2]
 
 
@@ -129,13 +129,13 @@ def test_subscribing_from_now_and_from_the_start(lab):
 
 
 def test_a_subscription_outlasts_the_hub(campaign):
-    with hub_of(campaign), connect(campaign.path) as lab:
+    with running_hub(campaign.hub), connect(campaign.path) as lab:
         coming = lab.subscribe("A1", "probe")  # listed, but not yet declared
         lab.publish("A1", "probe", surface_degC=1)
         seen = [next(coming)]
     reader = threading.Thread(target=lambda: seen.append(next(coming)), daemon=True)
     reader.start()
-    with hub_of(campaign), connect(campaign.path) as lab:
+    with running_hub(campaign.hub), connect(campaign.path) as lab:
         lab.publish("A1", "probe", surface_degC=2)
         reader.join(60)
         coming.close()

@@ -9,7 +9,7 @@ from calorbus.cli.checking import contact
 from calorbus.cli.commands.check import check
 from calorbus.runtime import checkpoint
 from calorbus.runtime.campaign import Campaign
-from tests.support.threaded_hub import hub_of
+from tests.support.hub import running_hub
 
 PLUGINS = """
 import threading
@@ -144,7 +144,7 @@ def test_a_sink_is_opened_where_it_stopped(write):
 def test_nothing_is_contacted_while_any_part_of_the_campaign_runs(write, capsys, sign):
     campaign = write(source("probe") + '[sinks.out]\nplugin = "store"\n')
     (campaign.data_dir / "locks").mkdir(parents=True)
-    with hub_of(campaign) if sign == "hub" else FileLock(campaign.data_dir / "locks" / f"{sign}.lock"):
+    with running_hub(campaign.hub) if sign == "hub" else FileLock(campaign.data_dir / "locks" / f"{sign}.lock"):
         check(campaign.path)
     assert "sensor (probe): not contacted while the campaign is running" in printed(capsys)
     assert campaign.sources["sensor"].cls.calls == campaign.sinks["out"].cls.positions == []

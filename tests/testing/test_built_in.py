@@ -1,0 +1,101 @@
+"""The built-in plugins pass the checks that outside ones get. InfluxDB, Arbin and Modbus do so in their own tests."""
+
+import numpy as np
+import pytest
+
+from calorbus.api import Field, Rows, Stream
+from calorbus.cli.commands.check import check
+from calorbus.cli.demo_campaign import Demo, serving_instruments
+from calorbus.runtime.campaign import Campaign
+from calorbus.runtime.registry import load_registry
+from calorbus.testing import Bench, check_declaration, check_sink, check_source
+from calorbus.testing.processors import check_together
+from tests.support import ageing_cell, zhou
+from tests.support.nats_servers import NatsServer, forward
+from tests.support.simulated_lab import simulated
+from tests.support.stepped_rest import stepped_rest
+
+REGISTRY = load_registry()
+BUILT_IN = {
+    kind: {name: cls for name, cls in classes.items() if cls.__module__.startswith("calorbus.")}
+    for kind, classes in REGISTRY.classes.items()
+}
+
+
+@pytest.mark.parametrize("cls", [cls for classes in BUILT_IN.values() for cls in classes.values()])
+def test_declarations(cls):
+    check_declaration(cls)
+
+
+def ageing(folder):
+    ageing_cell.write_half_cells(folder)
+    return ageing_cell.CELL + ageing_cell.HALF_CELLS, {"cycler": ageing_cell.logged(ageing_cell.campaign(4))}
+
+
+def check_up(folder):
+    rows = simulated("cycler", cycles=1, gitt_every=1)
+    return "[cells.A]\ncapacity_Ah = 0.7\ninitial_soc = 1.0", {"cycler": rows[::10]}
+
+
+def sinusoid(folder):
+    return zhou.CELL, zhou.one_log(200, signal_to_noise=10)
+
+
+def temperature_steps(folder):
+    return "[cells.A]", {"logger": stepped_rest((25, 35, 25), "line")}
+
+
+def wavelengths(folder):
+    grating = '{ field = "surface_degC", reference_nm = 1550, reference_degC = 25, sensitivity_pm_per_K = 10 }'
+    measured = {"fbg": Rows(np.arange(100) * 10**9, surface_nm=np.linspace(1550, 1550.1, 100))}
+    return f"[cells.A]\n[processors.recalibrated]\ngratings = [{grating}]", measured
+
+
+RIGS = {
+    wavelengths: ["recalibrated"],
+    check_up: ["gitt"],
+    sinusoid: ["etis"],
+    temperature_steps: ["potentiometric"],
+}
+RIGS[ageing] = sorted(BUILT_IN["processor"].keys() - {name for names in RIGS.values() for name in names})
+
+
+@pytest.mark.parametrize("rig", RIGS)
+def test_processors(tmp_path, rig):
+    campaign, measured = rig(tmp_path)
+    classes = [BUILT_IN["processor"][name] for name in RIGS[rig]]
+    assert check_together(classes, lambda: Bench(campaign, measured, tmp_path), measured)
+
+
+def test_the_simulated_source():
+    settings = {"cell": "A1", "instrument": "fbg", "cycles": 1, "speed": 6000}
+    assert len(check_source(BUILT_IN["source"]["simulated"], settings)["A1/simulated"]) > 2
+
+
+def test_the_live_drivers_conform_and_a_check_takes_none_of_their_rows(tmp_path, capsys):
+    path = tmp_path / "campaign.toml"
+    (demo := Demo.ending_now(cycles=1, speed=100)).write(path)
+    with serving_instruments(path):
+        check(path)
+        campaign = Campaign(path)
+        for name in ("cycler", "fbg", "thermocouple"):
+            cls, settings = campaign.sources[name].cls, campaign.file.sources[name].model_extra
+            rows = check_source(cls, settings)[f"A1/{cls.name}"]
+            assert (np.diff(rows.time_ns) > 0).all()
+    assert rows.time_ns[0] / 1e9 - demo.start.timestamp() < 5  # the scanner's first sweep
+    assert "internal_degC=" in capsys.readouterr().out
+
+
+def test_the_file_source(tmp_path):
+    (tmp_path / "a.csv").write_text("unix_time_s,voltage_V\n" + "".join(f"{17e8 + n},3.7\n" for n in range(300_000)))
+    streams = check_source(BUILT_IN["source"]["file"], {"cell": "A1", "path": "a.csv"}, rows=10**6, folder=tmp_path)
+    assert len(streams["A1/file"]) == 300_000
+
+
+def test_the_nats_sink_and_source(tmp_path):
+    with NatsServer(tmp_path) as server:
+        servers = {"servers": [server.url]}
+        check_sink(BUILT_IN["sink"]["nats"], servers | {"replicas": 1}, folder=tmp_path)
+        stream, rows = Stream("A1", "cycler", (Field("voltage_V"),), "cycler"), Rows(np.arange(5), voltage_V=3.7)
+        forward(servers, [(stream, 0, rows)], ended={stream: 5})
+        assert len(check_source(BUILT_IN["source"]["nats"], servers | {"cell": "A1"})["A1/cycler"]) == 5
