@@ -8,12 +8,12 @@ import numpy as np
 
 from calorbus.api import Field, Panel, Rows, Stream
 from calorbus.bus.rows import Column
-from calorbus.views.labels import axis_label, field_label
+from calorbus.views.labels import axis_label, field_label, value_label
 from calorbus.views.parts import Curve, Figure
 from calorbus.views.thinning import Thinned, broken
 
 MAX_CYCLES = 12
-MAX_FAMILIES = 24
+MAX_FAMILIES = 48
 _POINTS_ALONG_X = 1200
 _SPARSE_GAP_STEPS = 5
 _FIRST = {"pair": -3, "discharge": -2, "charge": -1}  # so that these look the same whichever came first
@@ -132,6 +132,8 @@ class _Plot:
             notes.append(f"A spread of the {max(family.seen for family in spread)} cycles is drawn.")
         elif len(cycles) == 1 and (only := cycles.pop()):
             notes.append(f"Cycle {only:g}.")
+        if len(variants := {curve.variant for curve in curves}) == 1 and (variant := variants.pop()):
+            notes.append(f"For {variant}.")
         if self._overflowed:
             notes.append(f"Only the first {MAX_FAMILIES} values of `{'`, `'.join(self._keys)}` are drawn.")
         x_label = axis_label([self._fields[panel.x]]) if panel.x else None
@@ -140,7 +142,8 @@ class _Plot:
 
     def _curves(self, key: tuple[Any, ...], family: _Family, shaded: bool) -> Iterator[Curve]:
         panel, newest = self._panel, next(reversed(family.lines))
-        words = [v if isinstance(v, str) else f"{name} {v:g}" for name, v in zip(self._keys, key, strict=True)]
+        words = list(map(value_label, self._keys, key))
+        variant = words.pop(0) if not shaded and len(words) + (len(panel.y) > 1) > 1 else ""
         for cycle, line in family.lines.items():
             for name, thinned in line.thinned.items():
                 if not len(thinned):
@@ -153,7 +156,7 @@ class _Plot:
                     style = "lines+points" if len(x) <= 30 and not shaded else style
                 label = [field_label(self._fields[name])] if len(panel.y) > 1 or not words else []
                 std, shade = std if cycle == newest else None, cycle if shaded else None
-                yield Curve(x, y, ", ".join([*label, *words]), std=std, style=style, shade=shade)
+                yield Curve(x, y, ", ".join([*label, *words]), std=std, style=style, shade=shade, variant=variant)
 
 
 class StreamPlots:

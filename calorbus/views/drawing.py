@@ -21,7 +21,8 @@ def figure_data(figure: Figure, max_points: int = MAX_POINTS) -> dict[str, Any]:
     points = max(max_points // max(len(figure.curves), 1), _FEWEST_POINTS)
     keys = ("title", "x_label", "y_label", "shade_label", "log_x", "log_y")
     curves = [_curve_data(curve, figure.x_label is None, points) for curve in figure.curves]
-    return {**{key: getattr(figure, key) for key in keys}, "curves": curves}
+    named = any(name.lower() not in figure.y_label.lower() for name in {curve.name for curve in figure.curves})
+    return {**{key: getattr(figure, key) for key in keys}, "curves": curves, "named": named}
 
 
 def _curve_data(curve: Curve, against_time: bool, max_points: int) -> dict[str, Any]:
@@ -33,6 +34,7 @@ def _curve_data(curve: Curve, against_time: bool, max_points: int) -> dict[str, 
     x, y, std = thinned.points()
     return {
         "name": str(curve.name),
+        "variant": curve.variant,
         "style": curve.style,
         "shade": float(curve.shade) if curve.shade is not None and np.isfinite(curve.shade) else None,
         "x": _packed(x / 1e6, "<f8") if against_time else _packed(x),

@@ -5,6 +5,8 @@ from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.events import EVENTS
 from calorbus.views.labels import quantity_of
 
+_COUNTERS = ("test_time_s", "step_time_s", "cycler_cycle", "cycler_step")
+
 
 def panels_of(campaign: Campaign, stream: Stream) -> list[Panel]:
     if stream.name == EVENTS:
@@ -17,7 +19,7 @@ def panels_of(campaign: Campaign, stream: Stream) -> list[Panel]:
         return [p for p in cls.panels if names >= {*p.y, p.x, p.std, *p.curves_by}]
     by_unit: dict[str, list[Field]] = {}
     for field in stream.fields:
-        if field.kind != "text" and not field.key and field.name != "test_time_s":
+        if field.kind != "text" and not field.key and field.name not in _COUNTERS:
             by_unit.setdefault(field.unit or field.name, []).append(field)
     return [
         Panel(f"{quantity_of(fields) or f'Values in {unit}'} ({stream.name})", [field.name for field in fields])

@@ -25,6 +25,8 @@ class Curve:
     style: Literal["lines", "dashes", "points", "lines+points"] = "lines"
     shade: float | None = None
     """Its place on the figure's colour bar, such as its cycle. Names are then told apart by their dashes."""
+    variant: str = ""
+    """Tells apart unshaded curves of one name, by dash and symbol. It has its own entry in the legend."""
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def report(tmp_path_factory):
 def test_the_report_in_a_browser(report, browser):
     assert "hunter2" not in report.read_text(encoding="utf-8")
     with opened(report, browser, timezone_id="Asia/Tokyo") as page:
-        for title in ("Temperature (cycler)", "Irreversible and reversible heat", "Enthalpy potential"):
+        for title in ("Surface temperature (cycler)", "Irreversible and reversible heat", "Enthalpy potential"):
             drawn(page, title)
         profile = drawn(page, "Newest entropy profile")
         assert profile.locator("path.js-fill").count()

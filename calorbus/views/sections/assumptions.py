@@ -101,7 +101,7 @@ def _calibration(view: CellView, models: Rows) -> Iterator[tuple[str, str]]:
     ):
         if np.isfinite(model[name]):
             text = plus_minus(model[name], model["offset_std_K"], unit)
-            if np.ptp(known := models[name][np.isfinite(models[name])]):
+            if np.ptp(known := models[name][np.isfinite(models[name])]) >= 0.01:
                 since = utc_text(models.time_ns[-1])[:-3]
                 text += (
                     f" since {since} UTC. Rests renew it; it has been {known.min():.2f} to {known.max():.2f} {unit}."

@@ -36,21 +36,27 @@ def _facts(view: CellView, measured: list[Tally]) -> Iterator[tuple[str, str]]:
     yield "Duration", span_text((last_ns - first_ns) / 1e9)
     if cycles := view.tally("state").highest.get("cycle"):
         yield "Cycles begun", f"{cycles:.0f}"
-    for label, name, digits, unit in (
-        ("Voltage", "voltage_V", 2, "V"),
-        ("Surface temperature", "surface_degC", 1, "°C"),
-        ("Heat rate", "heat_W", None, "W"),
+    for label, name, text_of in (
+        ("Voltage", "voltage_V", "{:.2f} to {:.2f} V".format),
+        ("Surface temperature", "surface_degC", "{:.1f} to {:.1f} °C".format),
+        ("Heat rate", "heat_W", _heat_text),
     ):
         if having := [tally for tally in (*measured, view.tally("heat")) if name in tally.known]:
-            ends = min(tally.lowest[name] for tally in having), max(tally.highest[name] for tally in having)
-            low, high = (f"{end:.3g}" if digits is None else f"{end:.{digits}f}" for end in ends)
-            yield label, f"{low} to {high} {unit}".replace("-", "−")
+            low, high = min(tally.lowest[name] for tally in having), max(tally.highest[name] for tally in having)
+            yield label, text_of(low, high).replace("-", "−")
     if len(models := view.rows("thermal_model")):
         for label, name, unit, shown in (
             ("Heat capacity", "heat_capacity", "J_per_K", "J/K"),
             ("Thermal resistance", "resistance", "K_per_W", "K/W"),
         ):
             yield label, plus_minus(models[f"{name}_{unit}"][-1], models[f"{name}_std_{unit}"][-1], shown)
+
+
+def _heat_text(low_W: float, high_W: float) -> str:
+    size_W = max(-low_W, high_W)
+    per_W, unit = (1.0, "W") if size_W >= 1 else (1e3, "mW") if size_W >= 1e-3 else (1e6, "µW")
+    decimals = 0 if size_W * per_W >= 100 else 1 if size_W * per_W >= 10 else 2
+    return f"{low_W * per_W:z.{decimals}f} to {high_W * per_W:z.{decimals}f} {unit}"
 
 
 def _newest_profile(view: CellView) -> Iterator[Figure]:

@@ -76,20 +76,21 @@ class Plots {
     for (const [element, plot] of this.plots) if (element.clientWidth) this.draw(element, plot);
   }
 
-  draw(element, plot) {
+  draw(element, plot, again = false) {
     const { figure } = plot, timed = figure.x_label === null, first = !plot.width;
     Object.assign(plot, { stale: false, width: element.clientWidth });
     const narrow = plot.width < 480;
     const layout = {
-      width: plot.width, height: element.clientHeight,
+      width: plot.width, height: element.clientHeight, showlegend: true,
       margin: { l: narrow ? 52 : 68, r: 12, t: 26, b: 40 },
       font: { family: "system-ui, 'Segoe UI', sans-serif", size: narrow ? 11 : 12, color: "#3b4856" },
       xaxis: timed ? { ...axis("Time (UTC)", "date"), title: { text: "Time (UTC)", standoff: 0 } } : axis(figure.x_label, figure.log_x ? "log" : "linear"),
       yaxis: axis(figure.y_label, figure.log_y ? "log" : "linear"),
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: 0, bgcolor: "#fff0" },
+      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: 0, maxheight: 160, bgcolor: "#fff0" },
       hovermode: "closest",
       dragmode: matchMedia("(pointer: coarse)").matches ? plot.dragmode ?? false : plot.dragmode ?? "zoom",
     };
+    if (figure.x_label === "Cycle" && figure.last - figure.first < 8) layout.xaxis.dtick = 1;
     const ranges = { ...plot.ranges, ...(timed && { xaxis: this.range }) };
     if (timed && this.range && (this.zoom || this.spanMs)) ranges.yaxis ??= visibleRange(figure, this.range.map(utcMs));
     for (const [name, range] of Object.entries(ranges)) if (range) layout[name].range = [...range];
@@ -107,6 +108,12 @@ class Plots {
         plot.hidden = new Set(keysOff.map((key) => key.legendgroup));
         this.touch(element);
       });
+    }
+    // A long legend makes the plot taller, not its curves flatter.
+    const more = Math.max(Math.round(element.querySelector(".legend .bg")?.getAttribute("height") ?? 0) - 30, 0);
+    if (more !== (plot.more ?? 0) && !again) {
+      element.style.setProperty("--more", `${(plot.more = more)}px`);
+      this.draw(element, plot, true);
     }
   }
 

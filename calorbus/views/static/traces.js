@@ -1,9 +1,11 @@
 // Turns the figures that calorbus.views.drawing describes into Plotly's traces.
 "use strict";
 
-const COLOURS = ["#0b67a8", "#d55e00", "#009e73", "#a3519b", "#c99700", "#56b4e9", "#6b5b4b", "#d1335b"];
+const COLOURS = ["#0b67a8", "#d55e00", "#009e73", "#a3519b", "#c99700", "#56b4e9", "#6b5b4b", "#d1335b", "#14293d", "#8fb339", "#f08cb4", "#6f5bd6"];
 const SHADES = ["#46327e", "#365c8d", "#277f8e", "#1fa187", "#4ac16d", "#a0cf39", "#e3b505"];
 const GREY = "#5a6876";
+const HALVES = ["discharge", "charge", "pair"]; // these have the same colours in every figure
+const SYMBOLS = ["circle", "diamond-open", "square", "triangle-up-open", "cross", "circle-open", "star", "square-open"];
 const DASHES = ["solid", "dash", "dot", "dashdot", "longdash"];
 
 // Plotly reads tags in text; users' names must stay text.
@@ -73,29 +75,37 @@ function within(curve, [from, to], pixels) {
   return { ...curve, x: pick(x), y: pick(y), std: pick(curve.std) };
 }
 
-// How curves are told apart. Shades are colours on a bar and names are dashes, or the reverse where shades are few.
+// How curves are told apart: names by colour, and variants or a few shades by dash. Many shades take the colours.
 function styles(figure) {
   const distinct = (values) => [...new Set(values)];
   const shades = distinct(figure.curves.map((c) => c.shade).filter((shade) => shade !== null)).sort((a, b) => b - a);
   const namesOf = (shaded) => distinct(figure.curves.filter((c) => (c.shade !== null) === shaded).map((c) => c.name));
   const barred = shades.length > 3 || (shades.length > 1 && namesOf(true).length === 1);
-  const names = barred ? namesOf(false) : distinct(figure.curves.map((curve) => curve.name));
+  const given = barred ? namesOf(false) : distinct(figure.curves.map((curve) => curve.name));
+  const names = !barred && given.every((name) => HALVES.includes(name)) ? HALVES : given;
   const colours = barred ? ["#1c2733", "#d1335b", "#d55e00", "#a3519b"] : COLOURS, [high, low] = [shades[0], shades.at(-1)];
-  const look = (color, variant, curve = {}) => ({
+  const variantOf = ({ shade, variant }) => (shade === null ? variant : barred ? "" : `${figure.shade_label} ${shade}`);
+  const variants = distinct([...shades.map((shade) => ({ shade })), ...figure.curves].map(variantOf).filter(Boolean));
+  const look = (color, form, curve) => ({
     mode: { points: "markers", "lines+points": "lines+markers" }[curve.style] ?? "lines",
-    line: { color, dash: curve.style === "dashes" ? "dash" : DASHES[variant % DASHES.length], width: 1.5 },
-    marker: { color, size: curve.y?.length > 300 ? 3 : 6, symbol: variant % 8 },
+    line: { color, dash: curve.style === "dashes" ? "dash" : DASHES[form % DASHES.length], width: 1.5 },
+    marker: { color, size: curve.y.length > 300 ? 3 : 7, symbol: SYMBOLS[form % SYMBOLS.length] },
   });
   const of = (curve, inLegend = false) => {
     if (barred && curve.shade !== null) {
       const color = inLegend ? GREY : shadeColour((curve.shade - low) / (high - low));
       return look(color, namesOf(true).indexOf(curve.name), curve);
     }
-    const place = names.indexOf(curve.name), byShade = curve.shade !== null && !inLegend && shades.length > 1;
-    return look(colours[place % colours.length], byShade ? shades.indexOf(curve.shade) : Math.floor(place / colours.length), curve);
+    const place = names.indexOf(curve.name), variant = inLegend ? 0 : Math.max(variants.indexOf(variantOf(curve)), 0);
+    const round = Math.floor(place / colours.length); // the colours have run out this often
+    return look(colours[place % colours.length], variant + round * Math.max(variants.length, 1), curve);
   };
-  const shadeKeys = shades.map((shade, place) => ({ ...look(GREY, place), name: asText(`${figure.shade_label} ${shade}`), legendgroup: `#${shade}` }));
-  return { of, keys: barred ? [colourBar(figure.shade_label, low, high, shades)] : shadeKeys.reverse() };
+  const keys = variants.map((variant, place) => {
+    const example = figure.curves.find((curve) => variantOf(curve) === variant);
+    return { ...look(GREY, place, example), name: asText(variant), legendgroup: `#${variant}` };
+  });
+  const bar = barred ? [colourBar(figure.shade_label, low, high, shades)] : [];
+  return { of, variantOf, keys: [...(keys.length > 1 || shades.length === 1 ? keys : []), ...bar] };
 }
 
 function tracesOf(figure, range, pixels) {
@@ -104,8 +114,8 @@ function tracesOf(figure, range, pixels) {
     const curve = range ? within(whole, range, pixels) : whole, look = style.of(whole), { color } = look.line;
     const x = timed ? curve.x.map(utc) : curve.x, y = curve.y;
     const shade = curve.shade === null ? "" : `${figure.shade_label.toLowerCase()} ${curve.shade}`;
-    const name = asText([curve.name, shade].filter(Boolean).join(", "));
-    const groups = { legendgroup: curve.name, meta: `#${curve.shade}` };
+    const name = asText([curve.name, curve.variant, shade].filter(Boolean).join(", "));
+    const groups = { legendgroup: curve.name, meta: `#${style.variantOf(curve)}` };
     const common = { ...groups, showlegend: false, name, hoverlabel: { namelength: -1 } };
     const line = { ...common, ...look, x, y };
     if (curve.std && look.mode === "markers") {
@@ -120,7 +130,8 @@ function tracesOf(figure, range, pixels) {
     }
     if (curve.name) legend.set(curve.name, { ...style.of(whole, true), name: asText(curve.name), legendgroup: curve.name });
   }
-  const named = new Set(figure.curves.map((curve) => curve.name)).size > 1 ? legend.values() : [];
+  // A lone name needs a legend only if the axis does not say it.
+  const named = new Set(figure.curves.map((curve) => curve.name)).size > 1 || figure.named ? legend.values() : [];
   return [...bands, ...lines, ...[...named, ...style.keys].map((key) => ({ x: [null], y: [null], showlegend: true, ...key }))];
 }
 
