@@ -128,7 +128,7 @@ def _find_wall(header: Header, places: list[int], kinds: dict[int, dates.Kind | 
         if kinds[at] == "moment" or (kinds[at] == "date" and header.keys[at] not in ("date", "datum")):
             return Clock((at,), "moment")
         if kinds[at] == "number" and (clock := _numeric_wall(header, at)):
-            if clock.unit_ns == DAY and header.keys[at] in ("date", "datum") and spans:
+            if clock.unit_ns == DAY and header.first_row[at].isdecimal() and spans:
                 raise header.error(f"{header.label(at)} holds dates as day numbers. Save it with the dates as text.")
             return clock
     for at in spans:

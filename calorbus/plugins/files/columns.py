@@ -205,6 +205,8 @@ def _own_name(header: Header, place: int) -> str | None:
     if _is_own_name(header, place) and not name.isupper():
         return name
     *words, unit = re.split("[ _]", name.lower())
+    if words and words[-1] + unit in _OWN_UNITS:  # `deg C`, `k Pa`
+        unit = words.pop() + unit
     plain = header.format is formats.PLAIN and re.fullmatch(r"[a-z][a-z0-9_]{0,60}", "_".join(words))
     if plain and unit in _OWN_UNITS and (len(unit) > 1 or "_" in name or len(words) > 1):
         return "_".join([*words, _OWN_UNITS[unit]])

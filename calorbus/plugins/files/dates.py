@@ -1,5 +1,6 @@
 """Dates and times as text, to nanoseconds. Nothing here asks the process's locale or zone."""
 
+import contextlib
 import re
 from collections.abc import Callable, Iterable
 from datetime import date
@@ -127,13 +128,13 @@ def parse_spans(texts: Texts) -> Times:
 def parse_moments(texts: Texts, day_first: bool) -> Moments:
     import pyarrow as pa
 
-    for zone in (None, "UTC"):
-        try:  # ISO 8601 throughout is common, and many times quicker
+    # ISO 8601 throughout is common, and many times quicker; but a cast that fails is slow.
+    if len(texts) and (iso := re.fullmatch(r"\d{4}-\d\d-\d\d[T ][\d:.]+(Z|[-+][\d:]+)?", texts[0].as_py())):
+        zone = "UTC" if iso[1] else None
+        with contextlib.suppress(pa.ArrowInvalid):
             return Moments(
                 texts.cast(pa.timestamp("ns", zone)).cast("int64").to_numpy(), np.full(len(texts), bool(zone))
             )
-        except pa.ArrowInvalid:
-            continue
     parts = _Parts(texts, _MOMENT)
     days = parts.each("date", lambda text: NO_TIME if (day := day_number(text, day_first)) is None else day)
     known, zoned = parts.matched & (days != NO_TIME), parts.each("zone", bool) > 0

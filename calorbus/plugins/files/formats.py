@@ -30,8 +30,8 @@ class Format:
     """Dates follow the PC's locale, so AM/PM or a decimal comma hints at their order."""
     signed: bool = False
     """The current always has its sign, whatever the state column says."""
-    row_prefix: str = ""
-    """Only lines that begin like this are rows."""
+    row_start: str = ""
+    """Only lines whose start matches this are rows."""
 
 
 _SI = {"test_time_s": "s", "current_A": "A", "voltage_V": "V", "surface_degC": "degC"}
@@ -58,11 +58,11 @@ MACCOR = Format(
 NEWARE = Format("Neware", keys=("datapoint", "totaltime|cumulativetime"), columns={"surface_degC": [r"t\d+"]})
 NEWARE_LAYERED = Format(
     "Neware, with cycle and step rows",
-    title=r"Cycle Index,.*\n,Step Index,",
-    header=",,",
+    title=r"(.*\n)?\W*Cycle Index.*\n\W+Step Index",
+    header=r"\W+DataPoint",
     columns=NEWARE.columns,
     units={"surface_degC": "degC"},
-    row_prefix=",,",
+    row_start=r'("")?[,;\t] ?("")?[,;\t]',
 )
 BASYTEC = Format(
     "Basytec",
@@ -140,7 +140,7 @@ NOT_THE_CELL = re.compile(r".*(amb|chamber|oven|room|air|env|circuit|cpu|board|j
 
 
 def by_title(text: str) -> Format | None:
-    return next((each for each in _FORMATS if each.title and re.match(each.title, text)), None)
+    return next((each for each in _FORMATS if each.title and re.match(each.title, text, re.I)), None)
 
 
 def by_names(names: Sequence[str]) -> Format:

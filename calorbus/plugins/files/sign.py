@@ -33,4 +33,4 @@ def sign_current(current_A: Values, columns: list[Any], state: dict[str, Any], n
         state["signed"] = True  # said once
         word = words[int(unclear[0])].as_py()
         notes.tell("warning", f"The state '{word:.30}' is not known, so its positive current is taken as a charge.")
-    return np.where(np.abs(signs) == 1, signs * np.abs(current_A) + 0.0, current_A)
+    return np.where(np.abs(signs) == 1, np.copysign(current_A, signs) + 0.0, current_A)

@@ -67,6 +67,11 @@ def test_the_order_of_dates_can_be_learnt_as_the_file_grows(log):
     assert follower.look().seconds == [0, 1]
 
 
+def test_a_damaged_first_time_does_not_change_the_clock(log):
+    read = load(log("Test Time (s);Date", ["#REF!;2024-03-04 10:00:00", "1.5;2024-03-04 10:00:01"]))
+    assert read.rows["test_time_s"].tolist() == [1.5] and "Line 2" in read.said("warning")
+
+
 def test_time_of_day_over_midnight(log):
     cells = ["23:59:00", "00:01:00", "11:00:00", "22:00:00", "01:00:00"]
     assert load(log("Time", cells)).seconds == [0, 120, 39660, 79260, 90060]

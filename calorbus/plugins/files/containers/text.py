@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from calorbus.api import UserError
-from calorbus.plugins.files import formats
+from calorbus.plugins.files import dates, formats
 from calorbus.plugins.files.containers.peaks import Peaks, is_peaks_log
 from calorbus.plugins.files.containers.table import Piece, Request, Table
 from calorbus.plugins.files.problems import Notes, NotReady, Replaced
@@ -53,6 +53,7 @@ class TextTable(Table):
         self.format = titled or formats.by_names(layout.names)
         self._layout, self.names, self.units, self.first_row = layout, layout.names, layout.units, layout.first_row
         self.preamble = "\n".join(lines[: layout.preamble_lines])
+        self._mend_first_times(lines[layout.body_line : layout.body_line + 10])
         self._body = {"offset": text.line_offset(head, self._encoding, layout.body_line), "line": layout.body_line}
         self._peaks = Peaks(layout, settings.gratings) if is_peaks_log(layout) else None
         if self._peaks:
@@ -64,15 +65,24 @@ class TextTable(Table):
 
     def _find_layout(self, lines: list[str], titled: formats.Format | None) -> Layout | None:
         if titled:
-            marks = [at for at, line in enumerate(lines) if re.match(titled.header, line)]
+            marks = [at for at, line in enumerate(lines) if re.match(titled.header, line, re.I)]
             if not marks:
                 return None
             # LabVIEW has a second block of settings, in which `Channels` comes first.
             top = marks[0]
             if any(line.startswith("Channels") for line in lines[top : top + 4]) and titled is formats.LABVIEW:
                 top = marks[1] if len(marks) > 1 else len(lines)
-            lines = [line if at >= top and line.startswith(titled.row_prefix) else "" for at, line in enumerate(lines)]
+            lines = [line if at >= top and re.match(titled.row_start, line) else "" for at, line in enumerate(lines)]
         return find_layout(lines, lambda names: is_header(names, self._settings))
+
+    def _mend_first_times(self, lines: list[str]) -> None:
+        """The first row shows what kind of time a column holds; where its cell is damaged, the next rows do."""
+        rows = [self.first_row, *(split_cells(line, self._layout.separator) for line in lines)]
+        self.first_row = list(self.first_row)
+        for at, name in enumerate(self.names[: len(self.first_row)]):
+            if formats.names_time(name):
+                cells = (row[at] for row in rows if at < len(row) and dates.kind_of(row[at]))
+                self.first_row[at] = next(cells, self.first_row[at])
 
     def _check_width(self) -> None:
         named = filled_width(self.names)
@@ -98,8 +108,8 @@ class TextTable(Table):
         body = text.to_utf8(data[behind:end], self._encoding)
         if body and text.decode(data[max(behind - 2, 0) : behind], self._encoding)[-1:] not in "\r\n":
             body, line = b"".join(re.split(rb"(\r\n?|\n)", body, maxsplit=1)[1:]), line - 1  # its row has been taken
-        if prefix := self.format.row_prefix.encode():
-            body = re.sub(rb"(?m)^(?!%b).+" % re.escape(prefix), b"", body)
+        if row_start := self.format.row_start.encode():
+            body = re.sub(rb"(?m)^(?!%b).+" % row_start, b"", re.sub(rb"\r\n?", b"\n", body))
         decimal = self._settings.decimal or place.get("decimal")
         columns: dict[int, Any] = {}
         cells = Cells({}, np.arange(0), 0, [])
