@@ -59,7 +59,7 @@ NEWARE = Format("Neware", keys=("datapoint", "totaltime|cumulativetime"), column
 NEWARE_LAYERED = Format(
     "Neware, with cycle and step rows",
     title=r"(.*\n)?\W*Cycle Index.*\n\W+Step Index",
-    header=r"\W+DataPoint",
+    header=r"\W+Data ?Point",
     columns=NEWARE.columns,
     units={"surface_degC": "degC"},
     row_start=r'("")?[,;\t] ?("")?[,;\t]',

@@ -169,7 +169,7 @@ class Reader:
                 time_s = clock.read(columns, state["time"]["day_first"]).time_ns // 1000 / 1e6
             interval_s = np.diff(time_s, prepend=state.get("last_time_s", np.nan))
             state["last_time_s"] = float(time_s[-1])
-            current_A = charge_Ah * 3600 / np.where(interval_s > 0, interval_s, np.nan)
+            current_A = charge_Ah * 3600 / np.where(interval_s > 1e-9, interval_s, np.nan)
             values["current_A"] = np.where(charge_Ah == 0, 0.0, current_A) * self._header.setting("current_A").scale
         if choice.states:
             values["current_A"] = sign_current(values["current_A"], [columns[at] for at in choice.states], state, notes)

@@ -52,12 +52,17 @@ def _as_table(given: Any) -> Any:
     return given if isinstance(given, dict | Column) else {"column": given}
 
 
+_ColumnOrShort = Annotated[
+    Column, BeforeValidator(_as_table, json_schema_input_type=Column | Place | list[Place] | Literal[False])
+]
+
+
 class FileSettings(ClockSettings):
     path: FilePath
     """A file; or a folder or a pattern such as `A1_*.mpr`, whose files are read one after another."""
     cell: str | list[str] | None = None
     """The cell that it measures, or several that share it. Not needed if every channel and grating names its own."""
-    columns: dict[str, Annotated[Column, BeforeValidator(_as_table)]] = Field(default_factory=dict)
+    columns: dict[str, _ColumnOrShort] = Field(default_factory=dict)
     """The column of each field that is not found by its name. Also `test_time_s`, `unix_time_s` and `state`."""
     channels: list[Channel] = Field(default_factory=list)
     """Columns that belong to different cells, or that hold a thermocouple's or a heat-flux sensor's raw voltage."""

@@ -44,6 +44,7 @@ class FileSource(Source):
             self.position = self.position or {"files": [], "faults": {}}
             self._series = Series(self.settings, self.position["files"], final=self._final)
             self._sensors.faults = self.position["faults"]
+            self._notice_changed_settings()
         try:
             yield self._series
         except NotReady as fault:
@@ -55,6 +56,16 @@ class FileSource(Source):
         except OSError as fault:
             path = fault.filename or self.settings.path
             raise RetryLater(f"{path} cannot be read ({fault.strerror}). Another program may have locked it.") from None
+
+    def _notice_changed_settings(self) -> None:
+        meaning = self.settings.model_dump_json(exclude={"path", "follow"}, exclude_defaults=True)
+        if self.position["files"] and self.position.get("settings", meaning) != meaning:
+            self.event(
+                "warning",
+                "Its settings have changed. Stored rows stay as they were read, and a file that has been begun keeps "
+                "its start. To read everything again, give the source a new name.",
+            )
+        self.position["settings"] = meaning
 
     def cells(self) -> list[str]:
         return list(dict.fromkeys([*self.settings.own_cells, *self._sensors.cells()]))

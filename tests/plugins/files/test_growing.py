@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from calorbus.api import RetryLater
+from calorbus.api import RetryLater, UserError
 from calorbus.plugins.files.source import FileSource
 from calorbus.tables.content import FileContent
 from tests.support.files import Follower, assert_same, load, refusal
@@ -114,6 +114,23 @@ def test_replaced_by_a_new_test_that_also_counts_from_zero(write):
     follower = Follower(write(rows_text(range(5), "time_s"))).look()
     write(rows_text(range(100, 120), "time_s", first=100))
     assert follower.look().seconds == [*range(5), *range(4, 24)]
+
+
+def test_changed_settings_do_not_change_rows_in_silence(write):
+    follower = Follower(write(rows_text(range(3)))).look().look()
+    assert not follower.said("warning")
+    follower.settings = follower.settings.model_copy(update={"clock_offset_s": 5.0})
+    assert follower.look().look().said("warning").count("settings have changed") == 1
+
+
+def test_a_faulty_file_does_not_hold_up_the_one_before(tmp_path, write):
+    write(rows_text(range(3)), "a.csv")
+    follower = Follower(tmp_path).look()
+    write(rows_text(range(6)), "a.csv")
+    write("unix_time_s,Current,voltage_V\n9,1,3\n", "b.csv")
+    with pytest.raises(UserError, match="ambiguous"):
+        follower.look()
+    assert follower.seconds == list(range(6))
 
 
 def test_a_file_that_is_locked_or_away_is_tried_again(write, monkeypatch):
