@@ -184,5 +184,5 @@ def test_users_and_rights_on_a_real_server(host, tmp_path, monkeypatch):
 )
 def test_mistakes_are_found_when_the_campaign_is_loaded(tmp_path, keys, mend):
     with pytest.raises(UserError, match=mend) as caught:
-        Campaign(tmp_path / "campaign.toml", f'[sinks.influx]\nplugin = "influxdb"\nbucket = "lab"\n{keys}')
+        Campaign(tmp_path / "campaign.toml", f'[cells.A1]\n[sinks.influx]\nplugin = "influxdb"\nbucket = "lab"\n{keys}')
     assert "hunter2" not in str(caught.value)

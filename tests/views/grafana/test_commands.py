@@ -1,7 +1,6 @@
 """`calorbus grafana export`, and `push` to a stand-in for Grafana 13's HTTP API."""
 
 import json
-import re
 
 import pytest
 import yaml
@@ -63,9 +62,9 @@ def path(tmp_path, monkeypatch):
 
 
 def write(path, sinks, *, bare=False):
-    """A bare campaign has no cells, and so fewer dashboards."""
-    text = lab_campaign(sinks, name="lab $1", cells=() if bare else ("A1", ODD_CELL))
-    path.write_text(re.sub(r"(?s)\[alarms.*?\]\n(?=\[)", "", text) if bare else text, encoding="utf-8")
+    """A bare campaign has no sources, and so fewer dashboards."""
+    text = lab_campaign(path.parent, sinks, name="lab $1", cells=() if bare else ("A1", ODD_CELL))
+    path.write_text(text + "[cells.A1]" * bare, encoding="utf-8")
     return path
 
 

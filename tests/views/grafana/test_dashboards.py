@@ -37,7 +37,7 @@ class Array(PolledSource):
 
 def lab_with_new_sensors(folder, sinks, name="lab"):
     (folder / "sensors.py").write_text(NEW_SENSOR)
-    text = lab_campaign(sinks, name=name).replace("[campaign]", '[campaign]\nplugins = ["sensors.py"]')
+    text = lab_campaign(folder, sinks, name=name).replace("[campaign]", '[campaign]\nplugins = ["sensors.py"]')
     text += "".join(f'[sources.{plugin}]\nplugin = "{plugin}"\ncell = "A1"\n' for plugin in ("gauge", "array"))
     return Campaign(folder / "campaign.toml", text)
 
@@ -86,8 +86,16 @@ def test_dashboards_and_panels_follow_grafanas_schemas(dashboards):
     assert not validator("xychart", "Options").is_valid({"seriesMapping": "auto", "dims": {}})
 
 
+def test_the_tests_campaign_has_every_processor_and_so_every_panel(tmp_path):
+    campaign = lab_with_new_sensors(tmp_path, {})
+    built_in = {
+        n for n, cls in campaign.registry.classes["processor"].items() if cls.__module__.startswith("calorbus.")
+    }
+    assert not built_in - {stream.name for stream in preflight(campaign)[0]}, "switch these on in lab.py"
+
+
 def test_the_pages_and_their_cells(dashboards):
-    assert {"Lab overview", "Cell", "Thermodynamics", "Alarms", "System health"} <= dashboards.keys()
+    assert {"Lab overview", "Cell", "Thermodynamics", "ETIS", "Ageing", "Alarms", "System health"} <= dashboards.keys()
     assert cells_in(dashboards["Cell"]) == ["A1", ODD_CELL, "coin"]
     assert cells_in(dashboards["Mechanics"]) == ["A1"]
     profile = next(p for p in dashboards["Thermodynamics"]["panels"] if p["title"] == "Entropy profile")
@@ -139,4 +147,4 @@ def assert_only_the_newest(result):
 
 def test_a_name_that_the_selector_would_cut_is_refused(tmp_path):
     with pytest.raises(UserError, match="Rename the cell"):
-        dashboards_of(Campaign(tmp_path / "campaign.toml", lab_campaign({}).replace("A1", "A : 1")))
+        dashboards_of(Campaign(tmp_path / "campaign.toml", lab_campaign(tmp_path, {}).replace("A1", "A : 1")))

@@ -33,9 +33,9 @@ def test_a_run_with_a_killed_server_equals_the_archive_and_answers_every_query(t
             "direct": f'url = "{server.url}"\nbucket = "lab"',
             "proxied": f'url = "{gateway.url}"\nbucket = "lab2"\ntoken = {{ file = "token" }}',
         }
-        path.write_text(lab_campaign(sinks, start=start, **size), encoding="utf-8")
+        path.write_text(lab_campaign(tmp_path, sinks, start=start, **size), encoding="utf-8")
         run_through_an_outage(path, server)
-        campaign = Campaign(path, lab_campaign(sinks, start=start))
+        campaign = Campaign(path, lab_campaign(tmp_path, sinks, start=start))
         with Store(campaign.data_dir) as store:
             for database in ("lab", "lab2"):
                 assert_equals_archive(store, server, database)
