@@ -66,7 +66,7 @@ def named_columns(result):
     settings = [*holder.get("fieldConfig", {}).get("overrides", ())]
     settings += [axis for series in holder.get("options", {}).get("series", ()) for axis in series.values()]
     names |= {setting["matcher"]["options"] for setting in settings}
-    names |= {name for step in holder.get("transformations", ()) for name in step["options"]["fields"]}
+    names |= {name for step in holder.get("transformations", ()) for name in step["options"].get("fields", ())}
     if target := holder.get("target"):
         names |= {target["textColumn"], *target["tagsColumn"].split(",")}
     return {"time" if name == "Time" else name for name in names}

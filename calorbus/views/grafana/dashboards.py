@@ -9,14 +9,13 @@ from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.health import HEALTH_PANELS, HEALTH_STREAM
 from calorbus.runtime.preflight import preflight
 from calorbus.views.grafana import queries, widgets
+from calorbus.views.grafana.glance import QUANTITIES, at_a_glance
 from calorbus.views.grafana.plots import Plot, draw, plots_of
-from calorbus.views.grafana.queries import CHOSEN_CELL, INTERVAL, SYSTEM_CELL, Queries, each
-from calorbus.views.grafana.widgets import Json, Query
-from calorbus.views.labels import field_label
+from calorbus.views.grafana.queries import CHOSEN_CELL, SYSTEM_CELL, Queries, each
+from calorbus.views.grafana.widgets import Json
 
 _CELL = "Cell"
 _LIVE_PAGES = {"Signals": _CELL, "Heat": _CELL}
-_AT_A_GLANCE = ("voltage_V", "current_A", "surface_degC", "heat_W", "soc")
 _HEALTH_GAP_S = 60.0
 _WIDTH, _HEIGHT = 24, 9
 _LEVELS = widgets.colours({"error": ("error", "red"), "warning": ("warning", "orange"), "info": ("info", "text")})
@@ -53,37 +52,12 @@ class _Dashboards:
         return f"{campaign_uid(self._campaign)}-{_digest(page)}"
 
     def _lab(self) -> Json:
-        """Every cell at a glance. Where a server keeps old revisions, each is a curve and a row of its own."""
         link = widgets.link("Open", "link", url=f"/d/{self._uid(_CELL)}?var-cell=${{__value.raw:percentencode}}")
-        panels = []
-        for name in _AT_A_GLANCE:
-            if not (streams := self._holding(name)):
-                continue
-            field, measurements = (
-                next(f for f in streams[0].fields if f.name == name),
-                sorted({s.name for s in streams}),
-            )
-            by = ["cell", "revision"] if streams[0].revision else ["cell"]
-            alias = "$tag_cell" + " (revision $tag_revision)" * (len(by) > 1) + " ($m)" * (len(measurements) > 1)
-            history = Query(
-                self._queries.select(each("mean", [name]), measurements, (), [INTERVAL, *by], "fill(null)"), alias
-            )
-            columns: dict[str, Json] = {
-                "Time": {"unit": "dateTimeFromNow"},
-                "cell": {"links": [link]},
-                name: {"unit": widgets.unit_id(field.unit), "decimals": 3},
-            }
-            label, latest = field_label(field), self._queries.select(each("last", [name]), measurements, (), by)
-            panels.append(widgets.table(f"{label}: latest", latest, columns))
-            panels.append(widgets.against_time(label, [history], field.unit, "", points=False, gap_s=self._gap_s))
+        glances = (at_a_glance(self._campaign, self._streams, name, link, self._gap_s) for name in QUANTITIES)
+        panels = [panel for pair in glances for panel in pair]
         where = [queries.not_from(stream for stream in self._streams if stream.revision)]
         events = widgets.table("Events", self._queries.events(where, ["cell"]), _EVENT_COLUMNS)
         return self._dashboard("Lab overview", "", [self._last_heard(), self._alarm_states(), *panels, events], where)
-
-    def _holding(self, name: str) -> list[Stream]:
-        """The streams that measure a field, or else the first processor's that derives it."""
-        streams = [s for s in self._streams if any(f.name == name and f.kind == "float" for f in s.fields)]
-        return [s for s in streams if not s.revision] or [s for s in streams if s.name == streams[0].name]
 
     def _page(self, page: str, plots: list[Plot]) -> Json:
         served = {stream.cell for plot in plots for stream in plot.streams}

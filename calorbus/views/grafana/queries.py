@@ -25,6 +25,13 @@ def is_current(stream_name: str) -> str:
     return f'"revision" !~ /^(${{{replaced_variable(stream_name)}:raw}})$/'
 
 
+def equals(tag: str, text: str) -> str:
+    if re.search(r"\$|\[\[", text):  # Grafana would take these for variables
+        spelt = re.sub(r"\W", lambda found: f"\\x{{{ord(found[0]):x}}}", text)
+        return f"{quoted(tag)} =~ /^{spelt}$/"
+    return f"{quoted(tag)} = " + quoted(text, "'")
+
+
 def is_known(name: str) -> str:
     return f"({quoted(name)} >= 0 OR {quoted(name)} < 0)"
 
@@ -38,11 +45,7 @@ class Queries:
     """Every query is held to one campaign, since several may share a bucket."""
 
     def __init__(self, campaign_name: str) -> None:
-        if re.search(r"\$|\[\[", campaign_name):  # Grafana would take these for variables
-            spelt = re.sub(r"\W", lambda found: f"\\x{{{ord(found[0]):x}}}", campaign_name)
-            self._campaign = f'"campaign" =~ /^{spelt}$/'
-        else:
-            self._campaign = '"campaign" = ' + quoted(campaign_name, "'")
+        self._campaign = equals("campaign", campaign_name)
 
     def select(
         self,

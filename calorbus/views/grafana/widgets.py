@@ -58,13 +58,16 @@ def against_field(title: str, query: Query, x: str, y: Sequence[str], unit: str,
     return _widget("xychart", title, [query], options, {"unit": unit_id(unit), "custom": custom})
 
 
-def table(title: str, query: str, columns: Mapping[str, Mapping[str, Any]], sort_by: str | None = None) -> Json:
+def table(
+    title: str, query: str | list[str], columns: Mapping[str, Mapping[str, Any]], sort_by: str | None = None
+) -> Json:
     """`columns` gives the properties of those that need any. `sort_by` puts the highest first."""
     options = {"frameIndex": 0, "showHeader": True, "cellHeight": "sm"}
     sorting = {"sortBy": [{"displayName": sort_by, "desc": True}]} if sort_by else {}
-    widget = _widget("table", title, [Query(query)], options | sorting, {"custom": {"align": "left", "inspect": True}})
+    queries = [Query(query)] if isinstance(query, str) else list(map(Query, query))
+    widget = _widget("table", title, queries, options | sorting, {"custom": {"align": "left", "inspect": True}})
     widget["fieldConfig"]["overrides"] += [override(name, properties) for name, properties in columns.items()]
-    return widget
+    return widget | ({"transformations": [{"id": "merge", "options": {}}]} if queries[1:] else {})
 
 
 def _named(name: str) -> Json:

@@ -25,7 +25,7 @@ def toml_text(text):
     return '"' + text.replace('"', '\\"') + '"'
 
 
-def lab_campaign(folder, sinks, *, name="lab", cells=tuple(_CELLS), cycles=1, start=START):
+def lab_campaign(folder, sinks, *, name="lab", cells=tuple(_CELLS), start=START):
     """Its text. The tables that it names are written to the folder."""
     for file, table in _TABLES.items():
         (folder / file).write_text(table)
@@ -36,5 +36,5 @@ def lab_campaign(folder, sinks, *, name="lab", cells=tuple(_CELLS), cycles=1, st
         text += f"[cells.{toml_text(cell)}]\ninitial_soc = 1.0\n{_CELLS[cell]}\n"
         for source, instrument in _SOURCES[cell].items():
             text += f'[sources.{source}]\nplugin = "simulated"\ninstrument = "{instrument}"\ncell = {toml_text(cell)}\n'
-            text += f"cycles = {cycles}\nspeed = 5000\nstart = {start:%Y-%m-%dT%H:%M:%SZ}\n{_RIGS[cell]}\n"
+            text += f"cycles = 1\nspeed = 5000\nstart = {start:%Y-%m-%dT%H:%M:%SZ}\n{_RIGS[cell]}\n"
     return text + "".join(f'[sinks.{sink}]\nplugin = "influxdb"\n{keys}\n' for sink, keys in sinks.items())

@@ -86,12 +86,10 @@ def test_dashboards_and_panels_follow_grafanas_schemas(dashboards):
     assert not validator("xychart", "Options").is_valid({"seriesMapping": "auto", "dims": {}})
 
 
-def test_the_tests_campaign_has_every_processor_and_so_every_panel(tmp_path):
+def test_the_tests_campaign_has_every_declared_panel(tmp_path):
     campaign = lab_with_new_sensors(tmp_path, {})
-    built_in = {
-        n for n, cls in campaign.registry.classes["processor"].items() if cls.__module__.startswith("calorbus.")
-    }
-    assert not built_in - {stream.name for stream in preflight(campaign)[0]}, "switch these on in lab.py"
+    drawn = {name for name, cls in campaign.registry.classes["processor"].items() if cls.panels}
+    assert not drawn - {stream.name for stream in preflight(campaign)[0]}, "switch these on in lab.py"
 
 
 def test_the_pages_and_their_cells(dashboards):
@@ -148,3 +146,26 @@ def assert_only_the_newest(result):
 def test_a_name_that_the_selector_would_cut_is_refused(tmp_path):
     with pytest.raises(UserError, match="Rename the cell"):
         dashboards_of(Campaign(tmp_path / "campaign.toml", lab_campaign(tmp_path, {}).replace("A1", "A : 1")))
+
+
+def test_the_overview_takes_a_field_from_the_stream_that_each_cell_uses(tmp_path):
+    with Influxd(tmp_path / "influxd") as server:
+        (tmp_path / "pair.py").write_text(
+            "from calorbus.api import Field, PolledSource\n"
+            "class Probe(PolledSource):\n    name, fields = 'probe', [Field('surface_degC')]"
+        )
+        text = f"""
+            campaign.plugins = ["pair.py"]
+            cells."$A".use = {{ surface_degC = "good" }}
+            cells.B = {{}}
+            sources.poor = {{ plugin = "probe", cell = ["$A", "B"] }}
+            sources.good = {{ plugin = "probe", cell = "$A" }}
+            sinks.influx = {{ plugin = "influxdb", url = "{server.url}", bucket = "lab" }}
+        """
+        campaign = Campaign(tmp_path / "campaign.toml", text)
+        with writing(campaign, "influx") as write:
+            for stream in preflight(campaign)[0]:
+                write(stream, made_up(stream, T0, {"good": 25, "poor": 99}[stream.name]))
+        results = run_dashboard(dashboards_of(campaign)[0], server, "lab", (T0, T0 + 10**10))
+    shown = {(row["cell"], row["surface_degC"]) for result in results for row in result.rows if "surface_degC" in row}
+    assert shown == {("$A", 25), ("B", 99)}

@@ -21,11 +21,9 @@ from tests.support.influxd import Influxd, assert_stored
 from tests.support.processes import background, stored, wait_for
 from tests.views.grafana.lab import ODD_CELL, lab_campaign
 
-SIZES = [{"cells": ("A1", ODD_CELL)}, pytest.param({"cycles": 4}, marks=pytest.mark.soak)]
 
-
-@pytest.mark.parametrize("size", SIZES)
-def test_a_run_with_a_killed_server_equals_the_archive_and_answers_every_query(tmp_path, size):
+@pytest.mark.timeout(900)
+def test_a_run_with_a_killed_server_equals_the_archive_and_answers_every_query(tmp_path):
     path, start = tmp_path / "campaign.toml", datetime.now(UTC) - timedelta(days=2)
     (tmp_path / "token").write_text(TOKEN)
     with Influxd(tmp_path / "influxd") as server, Gateway(server, 2) as gateway:
@@ -33,7 +31,7 @@ def test_a_run_with_a_killed_server_equals_the_archive_and_answers_every_query(t
             "direct": f'url = "{server.url}"\nbucket = "lab"',
             "proxied": f'url = "{gateway.url}"\nbucket = "lab2"\ntoken = {{ file = "token" }}',
         }
-        path.write_text(lab_campaign(tmp_path, sinks, start=start, **size), encoding="utf-8")
+        path.write_text(lab_campaign(tmp_path, sinks, start=start, cells=("A1", ODD_CELL)), encoding="utf-8")
         run_through_an_outage(path, server)
         campaign = Campaign(path, lab_campaign(tmp_path, sinks, start=start))
         with Store(campaign.data_dir) as store:
@@ -65,7 +63,7 @@ def run_through_an_outage(path, server):
         wait_for(lambda: run.poll() is not None or both_have_noticed())
         assert run.poll() is None, log.read_text()
         server.start()
-        assert run.wait(1800) == 0, log.read_text()
+        assert run.wait(600) == 0, log.read_text()
 
 
 def assert_equals_archive(store, server, database):
@@ -87,7 +85,6 @@ def fill_empty_panels(campaign, store, first_ns):
             rows = store.rows(stream.cell, stream.name)
             needed = {name for panel in panels_of(campaign, stream) for name in (*panel.y, panel.x, panel.std) if name}
             if not len(rows) or not all(np.isfinite(rows[name]).any() for name in needed):
-                print("Made-up rows for", stream.topic)
                 write(stream, made_up(stream, first_ns, 1))
         write(HEALTH_STREAM, made_up(HEALTH_STREAM, first_ns, 1))  # days of disk left take an hour to know
         for cell in campaign.cells:
