@@ -9,7 +9,7 @@ from calorbus.api import Stream, UserError
 from calorbus.bus.link import HubAway, Link
 from calorbus.bus.store import Store
 from calorbus.runtime import health
-from calorbus.runtime.alarms.board import Board
+from calorbus.runtime.alarms.board import Board, on_cell
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.events import EVENTS, event_stream
 from calorbus.runtime.launch import node_specs
@@ -167,7 +167,7 @@ class _Survey:
         if not self._running:
             yield 2, "The campaign is not running." if self._heads else "The campaign has not run yet."
         for alarm in alarms:
-            yield 2, f"Alarm '{alarm['rule']}' on {alarm['cell']}: {alarm['message']}"
+            yield 2, f"Alarm '{alarm['rule']}'{on_cell(alarm['cell'])}: {alarm['message']}"
         for node in (node for node in nodes if health.is_faulty(node["state"])):
             yield 1 if node["state"] == "retrying" else 2, f"Node '{node['name']}' ({node['state']}): {node['detail']}"
         ages_s: dict[tuple[str, str], float] = {}

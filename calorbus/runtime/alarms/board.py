@@ -18,6 +18,11 @@ Key = tuple[str, str, str]
 _BEFORE_START_NS = 60 * 10**9  # sources may have begun a moment before the monitor
 
 
+def on_cell(cell: str) -> str:
+    """What follows an alarm's name in a sentence."""
+    return "" if cell == SYSTEM else f" on {cell}"
+
+
 class Board:
     """Feed it with `take` and `look`, then empty `rows`, `events` and `messages`."""
 
@@ -103,6 +108,5 @@ class Board:
     def _tell(self, key: Key, active: bool) -> None:
         (cell, name, _), state = key, self.states[key]
         state.told = active
-        where = "" if cell == SYSTEM else f" on {cell}"
         when = datetime.fromtimestamp(state.changed_ns // 10**9, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
-        self.messages.append(f"{'ALARM' if active else 'Cleared'} {name}{where}: {state.text} ({when})")
+        self.messages.append(f"{'ALARM' if active else 'Cleared'} {name}{on_cell(cell)}: {state.text} ({when})")

@@ -13,7 +13,7 @@ from calorbus.bus.link import HubAway, Link
 from calorbus.bus.store import archive_in
 from calorbus.bus.subscriber import Subscriber
 from calorbus.runtime import checkpoint
-from calorbus.runtime.alarms.board import Board
+from calorbus.runtime.alarms.board import Board, on_cell
 from calorbus.runtime.alarms.notifier import Notifier
 from calorbus.runtime.alarms.targets import check_rules
 from calorbus.runtime.completion import Status
@@ -141,7 +141,7 @@ class Monitor:
         if self._problems and not problems:
             self._board.events.append(Event(now_ns, "info", "Working again.", SYSTEM))
         self._problems = problems
-        alarms = [f"Alarm '{name}' on {cell}: {state.text}" for (cell, name, _), state in self._board.active().items()]
+        alarms = [f"Alarm '{name}'{on_cell(cell)}: {s.text}" for (cell, name, _), s in self._board.active().items()]
         announce = "".join(alarms[:1]) + f" ({len(alarms) - 1} more; see calorbus status)" * (len(alarms) > 1)
         more = {"sink_lag_s": reading.sink_lag_s, "stepped_ns": CLOCK.stepped_ns, "announce": announce}
         self._node.report("retrying" if problems else "running", " ".join(problems), **more)
