@@ -9,7 +9,6 @@ import threading
 import time
 from array import array
 from collections.abc import Iterable, Mapping
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +24,7 @@ BATCH_S = 0.1
 _SEND_BYTES = 4 << 20
 _PENDING_BYTES = 8 << 20
 _IDLE_S = 1.0
-_DECLARED_AT_ONCE = 64
+_CELLS_AT_ONCE = 8
 
 
 class Publisher:
@@ -58,9 +57,10 @@ class Publisher:
         for thread in self._threads:
             thread.start()
 
-    def declare(self, stream: Stream) -> None:
+    def declare(self, *streams: Stream) -> None:
+        """Streams of one cell that are declared together reach the catalogue together."""
         with self._changed:
-            if self._streams.get(stream.topic) != stream:
+            for stream in (stream for stream in streams if self._streams.get(stream.topic) != stream):
                 self._gather_loose(stream.topic)
                 self._loose.pop(stream.topic, None)
                 self._streams[stream.topic] = stream
@@ -205,7 +205,9 @@ class Publisher:
         while not self._closed:
             with self._changed:
                 self._changed.wait_for(lambda: self._undeclared or self._unsent() or self._closed, _IDLE_S)
-                declaring = [self._streams[topic] for topic in islice(self._undeclared, _DECLARED_AT_ONCE)]
+                undeclared = [self._streams[topic] for topic in self._undeclared]
+                cells = sorted({stream.cell for stream in undeclared})[:_CELLS_AT_ONCE]
+                declaring = [stream for stream in undeclared if stream.cell in cells]
                 unsent = self._unsent()
             if self._closed:
                 return

@@ -36,7 +36,9 @@ def write(path, **columns):
 
 
 def calibrate(*arguments):
-    return tomllib.loads(CliRunner().invoke(app, ["calibrate", "fbg", *map(str, arguments)], catch_exceptions=False).stdout)
+    return tomllib.loads(
+        CliRunner().invoke(app, ["calibrate", "fbg", *map(str, arguments)], catch_exceptions=False).stdout
+    )
 
 
 def assert_true_constants(fitted):
@@ -54,7 +56,9 @@ def test_a_logged_staircase_gives_the_constants_and_the_curvature(tmp_path):
 
 
 def test_set_points_stand_in_for_a_thermometer(tmp_path):
-    assert_true_constants(calibrate(write(tmp_path / "oven.csv", surface_nm=oven()[1]), "--steps-degc", "10,25,40,55,30"))
+    assert_true_constants(
+        calibrate(write(tmp_path / "oven.csv", surface_nm=oven()[1]), "--steps-degc", "10,25,40,55,30")
+    )
 
 
 @pytest.mark.parametrize(

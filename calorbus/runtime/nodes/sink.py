@@ -4,7 +4,7 @@ import contextlib
 import time
 from typing import Any
 
-from calorbus.api import Sink
+from calorbus.api import Sink, Stream
 from calorbus.bus.link import HubAway, Link
 from calorbus.bus.streams import current
 from calorbus.bus.subscriber import FETCH_BYTES, Subscriber
@@ -45,6 +45,8 @@ class _Host:
         with contextlib.suppress(checkpoint.CheckpointError):  # then it writes everything again
             if self.saved and (saved := checkpoint.load(self.saved))["destination"] == sink.destination():
                 self.cursors, sink.position = saved["cursors"], saved["position"]
+        with contextlib.suppress(HubAway):
+            self._wanted(sink)  # so that its lag is known even if it cannot connect
         sink.open()
         while not self.node.stopping.is_set():
             started_s = time.monotonic()
@@ -56,11 +58,14 @@ class _Host:
             if not more_waiting:
                 self.node.pause(0.1 if self.node.until_done else max(0, started_s + _GATHER_S - time.monotonic()))
 
+    def _wanted(self, sink: Sink) -> dict[str, Stream]:
+        self.subscriber.refresh()
+        wanted = {s.topic: s for s in current(self.subscriber.streams.values()) if sink.wants(s)}
+        self.unwanted = [topic for topic in self.subscriber.streams if topic not in wanted]
+        return wanted
+
     def _deliver(self, sink: Sink) -> bool:
-        subscriber = self.subscriber
-        subscriber.refresh()
-        wanted = {s.topic: s for s in current(subscriber.streams.values()) if sink.wants(s)}
-        self.unwanted = [topic for topic in subscriber.streams if topic not in wanted]
+        subscriber, wanted = self.subscriber, self._wanted(sink)
         heads = {topic: subscriber.heads.get(topic, 0) for topic in wanted}
         # A cursor that moves goes to the back, so that one long backlog starves no other topic.
         cursors = {topic: 0 for topic in wanted if topic not in self.cursors} | self.cursors

@@ -100,8 +100,7 @@ class _Host:
 
     def _declare(self, source: Source) -> None:
         self.streams |= {(s.cell, s.name): s for s in streams_of(self.node.campaign, source)}
-        for stream in self.streams.values():
-            self.publisher.declare(stream)
+        self.publisher.declare(*self.streams.values())
         if topics := {stream.topic for stream in self.streams.values()} - self._compared:
             self._compare_with_hub(source, topics)
             self._compared |= topics

@@ -80,8 +80,12 @@ def test_a_loose_contact_is_one_event_for_each_cell_that_it_serves(piece):
     values[10:50:3] = 9.9e37
     for at in range(0, 200, piece):
         rows = slice(at, at + piece)
-        sensors.convert(time_ns[rows], [values[rows]], lambda level, _, time_ns, cell: events.append((cell, time_ns, level)))
-    assert sorted(events) == [(cell, s * 10**9, level) for cell in "AB" for s, level in ((10, "warning"), (109, "info"))]
+        sensors.convert(
+            time_ns[rows], [values[rows]], lambda level, _, time_ns, cell: events.append((cell, time_ns, level))
+        )
+    assert sorted(events) == [
+        (cell, s * 10**9, level) for cell in "AB" for s, level in ((10, "warning"), (109, "info"))
+    ]
 
 
 @pytest.mark.parametrize(
@@ -115,4 +119,6 @@ def test_lists_that_cannot_work_are_refused():
         with pytest.raises(ValueError, match=words):
             SensorMap(sensors, cell)
     with pytest.raises(ValueError, match="overlap"):
-        check_windows([Grating(field="a_degC", window_nm=(1529, 1532)), Grating(field="b_degC", window_nm=(1531, 1535))])
+        check_windows(
+            [Grating(field="a_degC", window_nm=(1529, 1532)), Grating(field="b_degC", window_nm=(1531, 1535))]
+        )

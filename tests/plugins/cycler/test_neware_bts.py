@@ -59,7 +59,10 @@ def host(server, names=("1-1-1",), **settings):
 
 
 def test_the_documented_messages_are_sent_and_understood():
-    with Scripted(REPLIES, END) as server, host(server, ["13-5-2"], timezone="Europe/Paris", clock_offset_s=2) as cycler:
+    with (
+        Scripted(REPLIES, END) as server,
+        host(server, ["13-5-2"], timezone="Europe/Paris", clock_offset_s=2) as cycler,
+    ):
         rows = cycler.read(4)
     first_s = datetime(2025, 10, 26, 0, 59, 52, tzinfo=UTC).timestamp()
     assert rows.time_ns / SECOND - first_s == pytest.approx([0, 0.3, 11.5, 11.6], abs=1e-6)

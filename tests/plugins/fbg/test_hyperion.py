@@ -19,7 +19,13 @@ from tests.support.instruments import FAULTS, SECOND, FaultyLink, Host, Scripted
 START_S = 1_700_000_000
 DONE = bytes(8)
 GRATINGS = [
-    {"field": field, "window_nm": (nm - 1, nm + 1), "reference_nm": nm, "reference_degC": 25, "sensitivity_pm_per_K": 10}
+    {
+        "field": field,
+        "window_nm": (nm - 1, nm + 1),
+        "reference_nm": nm,
+        "reference_degC": 25,
+        "sensitivity_pm_per_K": 10,
+    }
     for field, nm in (("surface_degC", 1530), ("internal_degC", 1540))
 ]
 
@@ -104,7 +110,10 @@ def test_it_recovers_from_a_bad_link_and_reports_the_gap(fault):
 
 def test_a_kilohertz_is_averaged_and_ends_on_time():
     start_ns = START_S * SECOND
-    ramp = [lambda t: 1530 + (t - start_ns) / SECOND * 0.01, lambda t: np.where(t < start_ns + 17 * 10**8, 1540, np.nan)]
+    ramp = [
+        lambda t: 1530 + (t - start_ns) / SECOND * 0.01,
+        lambda t: np.where(t < start_ns + 17 * 10**8, 1540, np.nan),
+    ]
     until = datetime.fromtimestamp(START_S + 3, UTC)
     with (
         HyperionStandIn({1: ramp}, lambda: start_ns + 5 * SECOND, start_ns, 10**6) as instrument,
@@ -154,7 +163,10 @@ def test_a_new_calibration_reaches_stored_wavelengths_and_what_is_derived_from_t
         sensitivity_pm_per_K = 20
     """
     time_ns = np.arange(2000) * SECOND
-    stored = {"fbg": Rows(time_ns, surface_nm=1530.1, surface_degC=35.0), "c": Rows(time_ns, current_A=1.0, voltage_V=4.0)}
+    stored = {
+        "fbg": Rows(time_ns, surface_nm=1530.1, surface_degC=35.0),
+        "c": Rows(time_ns, current_A=1.0, voltage_V=4.0),
+    }
     derived = derive(campaign, stored)
     assert derived["recalibrated"]["surface_degC"] == pytest.approx(30)
     assert np.nanmedian(derived["heat"]["heat_W"]) == pytest.approx(0.5)

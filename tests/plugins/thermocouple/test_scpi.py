@@ -90,7 +90,9 @@ def test_a_keithleys_documented_replies_are_understood():
     with Scripted(replies, b"\n") as server, host(server, channels=CHANNELS[:2], timezone="Asia/Tokyo") as scanner:
         rows = scanner.read(1)
     assert (rows.time_ns[0], rows["ambient_degC"][0], rows["surface_degC"][0]) == (START + 520 * 10**6, 25, 30)
-    assert {b"SENS:TEMP:TC:TYPE T,(@101)", b"SENS:TEMP:ODET ON,(@101)", b"ROUT:SCAN:CRE (@101,102)"} <= set(server.heard)
+    assert {b"SENS:TEMP:TC:TYPE T,(@101)", b"SENS:TEMP:ODET ON,(@101)", b"ROUT:SCAN:CRE (@101,102)"} <= set(
+        server.heard
+    )
 
 
 @MAKES
@@ -114,7 +116,10 @@ def test_no_sweep_is_lost_when_the_link_drops_hangs_or_sends_garbage(make, visa)
 
 @MAKES
 def test_a_scanner_that_lost_power_is_started_again_and_the_gap_is_reported(make):
-    with stand_in(make, time.time_ns) as instrument, host(instrument, interval_s=0.2, timeout_s=1, clock="pc") as scanner:
+    with (
+        stand_in(make, time.time_ns) as instrument,
+        host(instrument, interval_s=0.2, timeout_s=1, clock="pc") as scanner,
+    ):
         scanner.read(2)
         instrument.start_ns, instrument.removed = None, 0
         instrument.clock = lambda: time.time_ns() - 500_000_000 * SECOND
