@@ -33,16 +33,19 @@ class Halves:
         usable, closed = usable & (rows["direction"] == rows["half"]), []
         if not known.all():
             rows, usable = rows[known], usable[known]
-        full_Ah = rows["charge_Ah"] + (1 - rows["soc"]) * self.capacity_Ah
+
+        def full_Ah(index: int) -> float:
+            return float(rows["charge_Ah"][index] + (1 - rows["soc"][index]) * self.capacity_Ah)
+
         for start, stop in runs(rows["cycle"], rows["half"], rows["gaps"]):
             which = {"cycle": int(rows["cycle"][start]), "direction": int(rows["half"][start])}
             which["gaps"] = int(rows["gaps"][start])
             if self.open and any(self.open[key] != value for key, value in which.items()):
                 if self.open["gaps"] == which["gaps"]:  # a full charge is recognised only once it is over
-                    self.open["full_Ah"] = float(full_Ah[start])
+                    self.open["full_Ah"] = full_Ah(start)
                 closed += self.finish()
             self.open = self.open or {**which, "start_ns": int(rows.time_ns[start])}
-            self.open |= {"end_ns": int(rows.time_ns[stop - 1]), "full_Ah": float(full_Ah[stop - 1])}
+            self.open |= {"end_ns": int(rows.time_ns[stop - 1]), "full_Ah": full_Ah(stop - 1)}
             part = Rows(rows.time_ns[start:stop], {name: rows[name][start:stop] for name in self.names})
             self._gather(part if usable[start:stop].all() else part[usable[start:stop]])
         return closed
