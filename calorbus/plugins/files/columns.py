@@ -167,7 +167,7 @@ def _is_temperature(header: Header, place: int) -> bool:
         unclear = not squeeze(unit) or (header.format is formats.DIGATRON and not header.unit(place))
         return header.quantity(place) == "temperature" or unclear
     bare = len(unit) == 1 and name.endswith(unit)
-    return header.quantity(place) == "temperature" and not bare and not re.search("capac|charge|rate|^d?q", key)
+    return header.quantity(place) == "temperature" and not bare and not re.search("capac|charge|curr|rate|^d?q", key)
 
 
 def _choose_surface(header: Header, choice: Choice, *, may_infer: bool) -> None:

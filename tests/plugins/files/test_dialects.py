@@ -94,6 +94,7 @@ def test_a_short_last_number_is_whole_where_final_zeros_are_dropped(write):
     ("names", "fields"),
     [
         ("Aux (°C),Cycle C,Charge (C)", ["surface_degC"]),
+        ("Current (C),Cycle C,Capacitance (F)", []),
         ("T1 (°C),T2 (°C),Step", []),
         ("Chamber Temp (°C),Board Temp (°C),Step", ["ambient_degC"]),
         ("Temperature (°C),Ambient (°C),Step", ["ambient_degC", "surface_degC"]),
