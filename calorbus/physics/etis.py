@@ -11,6 +11,8 @@ from calorbus.physics.calibration import Estimate
 from calorbus.physics.thermodynamics import ZERO_DEGC_K, Floats
 
 LEAST_SAMPLES = 7
+_RIDGE = 1e-11
+"""Keeps a fit of rows that share their times from failing; its uncertainty then says what it is worth."""
 
 
 class Harmonics(NamedTuple):
@@ -38,7 +40,7 @@ def fit_harmonics(
             frequency_Hz * (time_s if np.isinf(settling_s) else -settling_s * np.expm1(-time_s / settling_s))
         )
     design, target = np.array(columns), values - values[0] - (drift_per_s or 0.0) * time_s
-    inverse = np.linalg.pinv(design @ design.T, hermitian=True)
+    inverse = np.linalg.inv(design @ design.T + _RIDGE * np.eye(len(columns)))
     fitted = inverse @ (design @ target)
     variance = np.square(target - fitted @ design).sum() / max(len(time_s) - len(columns), 1)
     return Harmonics(
@@ -77,7 +79,9 @@ def electrical_response(
     voltage = fit_harmonics(time_s, voltage_V, frequency_Hz)
     impedance_ohm = voltage.first / current.first
     ocv_V = voltage.mean - current.mean * (impedance_ohm.real if dc_resistance_ohm is None else dc_resistance_ohm)
-    joule_W = current_A * (voltage_V - ocv_V - voltage.drift_per_s * time_s)
+    # The OCV's curvature puts a second harmonic into the voltage. That is part of U, and gives off no heat.
+    bending_V = ((voltage.second - impedance_ohm * current.second) * np.exp(4j * np.pi * frequency_Hz * time_s)).real
+    joule_W = current_A * (voltage_V - ocv_V - voltage.drift_per_s * time_s - bending_V)
     return Electrical(current, impedance_ohm, ocv_V, fit_harmonics(time_s, joule_W, frequency_Hz, 0.0))
 
 
@@ -110,6 +114,11 @@ def dudt_in_phase(heat: Harmonics, joule_W: complex, current_A: complex, cell_de
 def second_harmonic_ohm(heat: Harmonics, current_A: complex) -> float:
     """Zhou eq. 17 and 34: Q(2f) = I1²·|Z|/2."""
     return 2 * abs(heat.second) / abs(current_A) ** 2
+
+
+def dissipating_ohm(heat: Harmonics, current_A: complex) -> float:
+    """Re Z from the heat at 2f. Unlike |Z|, it has no part from the OCV's slope, which stores energy."""
+    return (2 * heat.second / current_A**2).real
 
 
 def joule_share(electrode: Harmonics, cell: Harmonics) -> float:

@@ -14,8 +14,8 @@ from calorbus.physics.thermodynamics import Floats
 _KNOTS = 40
 _ENERGY_STD = 0.002
 """Of the heat, from the cycler's own accuracy."""
-_MODEL_STD = 0.02
-"""Where U_H is fitted: an allowance for its change with temperature and direction."""
+_MODEL_STD = 0.05
+"""Where U_H is fitted: an allowance for its change with direction, and for steps that fall between rows."""
 _POTENTIAL_STD_V = 0.1
 """How far U_H may be from the mean voltage, where it is not fitted."""
 

@@ -47,7 +47,7 @@ class Etis(api.Processor):
         Field("negative_entropy_std_J_per_mol_K"),
         Field("impedance_ohm", "|V(f)/I(f)|"),
         Field("impedance_phase_deg"),
-        Field("resistance_ohm", "From the heat at 2f; it should equal impedance_ohm"),
+        Field("resistance_ohm", "From the heat at 2f"),
         Field("thermal_impedance_K_per_W", "From a run at known_dudt_mV_per_K"),
         Field("thermal_phase_deg"),
         Field("signal_to_noise", "RMS of the sensor's oscillation over that of its noise"),
@@ -64,7 +64,7 @@ class Etis(api.Processor):
             "ETIS: impedance",
             ["impedance_ohm", "resistance_ohm"],
             page="ETIS",
-            note="Impedance is electrical; resistance comes from the heat at 2f. If they differ, the heat is wrong.",
+            note="Impedance is electrical; resistance comes from the heat at 2f. They part where the OCV is steep.",
         ),
         Panel("ETIS: impedance phase", ["impedance_phase_deg"], page="ETIS"),
         Panel("ETIS: signal to noise", ["signal_to_noise"], page="ETIS"),
@@ -120,7 +120,7 @@ class Etis(api.Processor):
         )
         self.clock_ns = self.cycle = 0
         self.noises: list[float] = []
-        self.balances: list[list[float]] = []
+        self.balances: list[float] = []
         self.said: list[str] = []
         self.found = False
 
@@ -220,7 +220,7 @@ class Etis(api.Processor):
             return row | {"flag": "heat is disturbed"}
         if noise > WORST_DUDT_STD_MV_PER_K:
             return row | {"flag": "heat is under the noise"}
-        self._check_balance(period, heat.cell.second / response.joule.second)
+        self._check_balance(period, etis.dissipating_ohm(heat.cell, current_A), response.impedance_ohm.real)
         for side, electrode in zip(_ELECTRODES, heat.electrodes, strict=False):
             share = etis.dudt_in_phase(
                 electrode, joule_W * etis.joule_share(electrode, heat.cell), current_A, cell_degC
@@ -237,16 +237,15 @@ class Etis(api.Processor):
             "flag": "",
         }
 
-    def _check_balance(self, period: Period, ratio: complex) -> None:
+    def _check_balance(self, period: Period, thermal_ohm: float, electrical_ohm: float) -> None:
         """At 2f all heat is Joule heat, which is also known electrically: a free check of the sensor and its clock."""
-        self.balances.append([ratio.real, ratio.imag])
+        self.balances.append(thermal_ohm / (electrical_ohm or np.nan))
         if len(self.balances) == _CHECKED_PERIODS:
-            ratios, self.balances = np.array(self.balances) @ [1, 1j], []
-            mean = ratios.mean()
-            if abs(mean - 1) > _WORST_MISMATCH + 3 * ratios.std() / len(ratios) ** 0.5:
+            ratios, self.balances = np.array(self.balances), []
+            if abs(ratios.mean() - 1) > _WORST_MISMATCH + 3 * ratios.std() / len(ratios) ** 0.5:
                 self._say(
-                    f"ETIS values may be wrong: the heat at 2f is {abs(mean):.2g} times the Joule heat, and lags it by "
-                    f"{-np.angle(mean, deg=True):.0f}°. Check the calibration, sensor_time_constant_s and the clocks.",
+                    f"ETIS values may be wrong: the heat at 2f shows {ratios.mean():.0%} of the Joule heat. Check the "
+                    "calibration, sensor_time_constant_s and the instruments' clocks.",
                     period.middle_ns,
                     kind="balance",
                 )

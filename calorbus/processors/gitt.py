@@ -25,7 +25,7 @@ _LATEST_OHMIC_S = 30.0
 _MOST_POINTS = 2000
 _BETWEEN_BRANCHES = 0.25
 """Trains belong to one check-up if no more than this share of the first one's charge flows between them."""
-_CURVES = ("cycle", "direction")
+_CURVES = ("cycle", "step_kind")
 
 
 class Gitt(api.Processor):
@@ -40,6 +40,7 @@ class Gitt(api.Processor):
     fields = (
         Field("cycle", kind="int"),
         Field("direction", "1 for a charge pulse, -1 for a discharge pulse", kind="int"),
+        Field("step_kind", "The same in words: charge or discharge", kind="text"),
         Field("soc", "After the pulse"),
         Field("charge_Ah", "Net charge since the cell's first row, after the pulse"),
         Field("ocv_V", "The voltage at the end of the rest"),
@@ -61,7 +62,7 @@ class Gitt(api.Processor):
             x="charge_Ah",
             curves_by=_CURVES,
             page="Thermodynamics",
-            note="Direction 1 is charge, -1 discharge. Hysteresis needs both, so it comes with the second.",
+            note="Hysteresis needs both directions, so it comes with the second.",
         ),
     )
 
@@ -121,6 +122,7 @@ class Gitt(api.Processor):
         return {
             **{name: relaxed[name] for name in ("time_ns", "soc", "charge_Ah", "cycle")},
             **{name: load[name] for name in ("direction", "gaps", "throughput_Ah")},
+            "step_kind": "charge" if load["direction"] > 0 else "discharge",
             "ocv_V": relaxed["voltage_V"],
             "ocv_std_V": abs(relaxed["voltage_V"] - half_way_V(rest)),
             "ohmic_V": ohmic_V,
@@ -157,8 +159,7 @@ class Gitt(api.Processor):
             return  # the same branch goes on
         self.opposite = self.train if adjacent else {}
         self.train = {"charge_Ah": [first["charge_Ah"] - first["pulse_Ah"]], "ocv_V": [first["start_ocv_V"]]}
-        kind = "charge" if first["direction"] > 0 else "discharge"
-        self.event("info", f"A GITT train of {kind} pulses has begun.", time_ns=first["time_ns"])
+        self.event("info", f"A GITT train of {first['step_kind']} pulses has begun.", time_ns=first["time_ns"])
 
     def _record(self, pulse: Pulse) -> Pulse:
         self.last_pulse, self.largest_Ah = pulse, max(self.largest_Ah, abs(pulse["pulse_Ah"]))

@@ -12,6 +12,13 @@ KELVIN, IMPEDANCE, PHASE, CAPACITY_AH = 293.15, 100.0, -np.pi / 6, 0.0005
 LITHIUM_MV_PER_K, LITHIUM_JOULE_SHARE = -0.3, 0.35
 CELL = f"[cells.A]\ncapacity_Ah = {CAPACITY_AH}\ninitial_soc = 1.0\nthermal = {{ equilibrium_degC = 20.0 }}\n"
 CAMPAIGN = CELL + "[processors.etis]\ndc_resistance_ohm = 0\n"
+CASES = [
+    (-1e-4, 1e-3, 0.05),
+    *((offset_A, 1e-3, 0.05) for offset_A in (-5e-5, -2e-4)),
+    *((-1e-4, amplitude_A, 0.05) for amplitude_A in (5e-4, 2e-3)),
+    *((-1e-4, 1e-3, frequency_Hz) for frequency_Hz in (0.025, 0.1)),
+]
+"""I0, I1 and f: the base case, and each varied alone, as in their fig. 3."""
 
 
 def ocv_V(soc):
@@ -39,7 +46,7 @@ def exact(time_s, offset_A=-1e-4, amplitude_A=1e-3, frequency_Hz=0.05):
     )
 
 
-def only(rows, *names):
+def fields(rows, *names):
     return Rows(rows.time_ns, {name: rows[name] for name in names})
 
 
@@ -52,7 +59,7 @@ def noisy(rows, signal_to_noise, seed=0):
 
 def one_log(duration_s, signal_to_noise=np.inf, step_s=0.1, **current):
     rows = noisy(exact(np.arange(0, duration_s - 1e-6, step_s), **current), signal_to_noise)
-    return {"log": only(rows, "current_A", "voltage_V", "measured_heat_W")}
+    return {"log": fields(rows, "current_A", "voltage_V", "measured_heat_W")}
 
 
 def error_uV_per_K(etis, name="dudt_mV_per_K"):

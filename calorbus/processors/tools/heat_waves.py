@@ -38,8 +38,9 @@ class Period(NamedTuple):
         return (rows.time_ns - self.middle_ns) / 1e9
 
     def is_covered(self, time_ns: Integers, max_gap_ns: float = np.inf) -> bool:
-        holes_ns = np.diff(time_ns, prepend=self.start_ns, append=self.end_ns)
-        return len(time_ns) >= LEAST_SAMPLES and bool(holes_ns.max() <= min(_WIDEST_HOLE * self.length_ns, max_gap_ns))
+        holes_ns = np.diff(np.concatenate([[self.start_ns], time_ns, [self.end_ns]]))
+        enough = np.count_nonzero(holes_ns[1:]) >= LEAST_SAMPLES
+        return bool(enough and holes_ns.max() <= min(_WIDEST_HOLE * self.length_ns, max_gap_ns))
 
 
 class Sensor:
@@ -68,13 +69,14 @@ class Sensor:
         arguments = period.time_s(rows), rows[self.field], period.frequency_Hz
         if settling_s is not None:
             return fit_harmonics(*arguments, settling_s=max(settling_s, period.length_ns / 1e9))
-        # Within one period a slope looks much like the sinusoid, and fitting it would double the noise.
-        previous, mean = self.previous_mean, fit_harmonics(*arguments, 0.0).mean
-        self.previous_mean = period.end_ns, mean
-        follows_on = previous and previous[0] == period.start_ns
-        return fit_harmonics(
-            *arguments, (mean - previous[1]) * period.frequency_Hz if previous and follows_on else None
-        )
+        # Within one period a slope looks much like the sinusoid, and fitting it doubles the noise. So it comes from the
+        # period before, unless that clearly fits worse, as after a spike or a step in the baseline.
+        own = fit_harmonics(*arguments)
+        previous, self.previous_mean = self.previous_mean, (period.end_ns, own.mean)
+        if previous is None or previous[0] != period.start_ns:
+            return own
+        carried = fit_harmonics(*arguments, (own.mean - previous[1]) * period.frequency_Hz)
+        return carried if (carried.noise**2 - own.noise**2) * (len(rows) - 5) < 9 * own.noise**2 else own
 
 
 def weighted_sum(parts: list[Harmonics], weights: list[float]) -> Harmonics:

@@ -1,0 +1,127 @@
+"""`calorbus calibrate thermal` on runs whose C and R are known, and on real cooling curves."""
+
+import re
+import tomllib
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import calorbus.cli.commands.calibrate_thermal  # noqa: F401
+from calorbus.api import Rows, Thermal, UserError
+from calorbus.cli.app import app
+from tests.support import damay_cell as damay
+from tests.support.archives import finished_campaign
+from tests.support.only import only
+from tests.support.reference import reference
+from tests.support.square_wave import square_wave
+
+RIG = pytest.approx((50.1, 61.9), rel=0.02)
+COLUMNS = [f"--column={each}" for each in ("test_time_s=1", "current_A=2", "voltage_V=3", "surface_degC=5")]
+
+
+@pytest.fixture
+def calibrate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(data, *options):
+        path = damay.write_csv(tmp_path / "run.csv", data) if isinstance(data, Rows) else data
+        done = CliRunner().invoke(app, ["calibrate", "thermal", str(path), *options], catch_exceptions=False)
+        assert done.exit_code == 0, done.stderr
+        return Thermal(**tomllib.loads(done.stdout)["thermal"]), done
+
+    return run
+
+
+def model(thermal):
+    return thermal.heat_capacity_J_per_K, thermal.resistance_K_per_W
+
+
+def shown(done, label):
+    return float(re.search(rf"# {label}  +(-?[\d.]+)", done.stdout)[1])
+
+
+def cooldown():
+    time_s = np.arange(0, 9000, 5.0)
+    degC = 23 + 27 * np.exp(-np.maximum(time_s - 900, 0) / 1200) + np.random.default_rng(0).normal(0, 0.02, len(time_s))
+    return Rows(damay.START_NS + (time_s * 1e9).astype(np.int64), surface_degC=degC)
+
+
+def test_damays_square_wave_with_a_current_offset(calibrate, tmp_path):
+    thermal, done = calibrate(square_wave(4, 2, 600, 7200, 0.5, offset_A=0.01), "--mass-g=34", "--area-m2=0.004")
+    assert model(thermal) == RIG
+    assert abs(thermal.heat_capacity_J_per_K - 50.1) < 3 * thermal.heat_capacity_std_J_per_K < 1
+    assert thermal.equilibrium_degC == pytest.approx(41, abs=0.01)
+    assert shown(done, "Specific heat") == pytest.approx(1470, rel=0.01)  # Damay eq. 11
+    assert shown(done, "Convection coefficient") == pytest.approx(1 / (61.9 * 0.004), rel=0.01)
+    assert "Warning" not in done.stderr
+    assert "Residuals" in (tmp_path / "thermal.html").read_text(encoding="utf-8")
+
+
+def test_huangs_square_wave_with_one_row_for_each_half_period(calibrate):
+    assert model(calibrate(square_wave(2, 2, 10_800, 0, 1.0))[0]) == RIG
+
+
+def test_a_short_ramp_gives_c_alone(calibrate):
+    thermal, done = calibrate(square_wave(4, 2, 300, 0, 0.5))
+    assert model(thermal) == (pytest.approx(50.1, rel=0.02), None)
+    assert "C but not R" in done.stderr
+
+
+@pytest.mark.parametrize("steps", [damay.ONE_CYCLE, ((-0.7, 3400), (0.7, 3400)) * 2], ids=["rests", "no rests"])
+def test_ordinary_cycling(calibrate, steps):
+    assert model(calibrate(damay.logged(damay.truth(steps, 2.0)))[0]) == RIG
+
+
+def test_a_campaigns_cell_with_an_ambient_sensor_on_its_own_clock(calibrate, tmp_path):
+    log = square_wave(4, 4, 600, 7200, 2.0)
+    chamber = Rows(log.time_ns[::5] + 10**8, ambient_degC=40.0)
+    text = damay.CELL + 'mass_g = 34\nthermal = { method = "one_node" }' + only()
+    campaign = finished_campaign(tmp_path, text, {"cycler": log, "chamber": chamber})
+    thermal, done = calibrate(campaign.path, "A")
+    assert model(thermal) == RIG
+    assert (thermal.method, thermal.ambient_offset_K) == ("one_node", pytest.approx(1, abs=0.01))
+    assert shown(done, "Equilibrium temperature") == pytest.approx(41, abs=0.01)
+    with pytest.raises(UserError, match="no cell 'B'"):
+        calibrate(campaign.path, "B")
+
+
+def test_a_cooldown_gives_only_the_product_until_c_is_given(calibrate):
+    thermal, done = calibrate(cooldown())
+    assert model(thermal) == (None, None)
+    assert "cannot separate C from R" in done.stderr
+    assert shown(done, "Time constant R·C") == pytest.approx(1200, rel=0.005)
+    thermal, _ = calibrate(cooldown(), "--mass-g=48", "--specific-heat-j-per-kg-k=912")
+    assert model(thermal) == pytest.approx((43.776, 1200 / 43.776), rel=0.005)
+
+
+def test_a_discharge_alone_cannot_separate_them(calibrate):
+    thermal, done = calibrate(damay.logged(damay.truth(damay.ONE_CYCLE[:3], 10.0)))
+    assert model(thermal) == (None, None)
+    assert "no charge flows back" in done.stderr
+    assert shown(done, "Time constant R·C") == pytest.approx(50.1 * 61.9, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        (lambda rows: Rows(rows.time_ns, voltage_V=3.6), [], "surface_degC"),
+        (lambda rows: Rows(rows.time_ns, surface_degC=25.0), [], "Nor does a rest"),
+        (lambda rows: Rows(rows.time_ns, rows.columns, current_A=1.0), [], "voltage_V"),
+        (lambda rows: rows[:4], [], "12 rows"),
+        (lambda rows: rows, ["--from-h=9"], "--from-h"),
+        (lambda rows: rows, ["--specific-heat-j-per-kg-k=912"], "--mass-g"),
+        (lambda rows: rows, ["--out=run.csv"], ".html"),
+        (lambda rows: rows, ["A"], "one data file"),
+    ],
+)
+def test_what_cannot_be_calibrated_says_why(calibrate, change, options, words):
+    with pytest.raises(UserError, match=words):
+        calibrate(change(cooldown()), *options)
+
+
+def test_the_real_cooling_curves(calibrate):
+    _, done = calibrate(reference("pulses/10%SoCsteps_5_16_23.txt"), *COLUMNS, "--column=ambient_degC=6")
+    assert 1100 < shown(done, "Time constant R·C") < 1600  # an 18650 of 46 J/K in still air: h near 8 W/m²/K
+    assert shown(done, "Residuals") < 0.05
+    assert "cannot separate C from R" in done.stderr
