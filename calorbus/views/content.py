@@ -2,9 +2,12 @@
 
 import importlib
 import logging
+import math
 import pkgutil
+import time
 from collections.abc import Callable, Iterable
 from functools import cache, partial
+from typing import NamedTuple
 
 from calorbus.api import Cell, Stream
 from calorbus.runtime.backoff import describe
@@ -15,10 +18,13 @@ from calorbus.views.parts import Figure, Paragraph, Part
 from calorbus.views.reading import CellView, Snapshot
 
 log = logging.getLogger(__name__)
-NOT_COMPUTED = "Not computed"
-_FIRST_PAGES = ("", "Summary", "Signals", "Heat", "Thermodynamics", "ETIS", "Ageing")
-_LAST_PAGES = ("Assumptions", NOT_COMPUTED, "Events", "Provenance")
-_PHYSICAL_ORDER = ("state", "heat", "heat_split", "entropy_profile", "enthalpy", "ocv_curve")
+_FIRST_PAGES = ("", "Summary", "Signals", "Heat", "Thermodynamics", "ETIS", "Ageing", "Check-ups", "Twin")
+_LAST_PAGES = ("Assumptions", "Not computed", "Events", "Provenance")
+_PHYSICAL_ORDER = (
+    *("state", "cycles", "heat", "heat_split", "entropy_profile", "enthalpy", "ocv_curve"),
+    *("cycle_curves", "differential", "peaks", "fingerprint", "half_cells"),
+)
+_RETRY_S = 60.0
 
 Maker = Callable[[CellView], Iterable[Part]]
 
@@ -33,12 +39,22 @@ def by_page(parts: Iterable[Part]) -> dict[str, list[Part]]:
     return {name: parts for name, parts in pages.items() if parts}
 
 
+class _Made(NamedTuple):
+    parts: list[Part]
+    end_rows: dict[str, int]
+    good_until_s: float
+
+    def is_stale(self, snapshot: Snapshot) -> bool:
+        grown = any(snapshot.end_row(topic) != rows for topic, rows in self.end_rows.items())
+        return grown or time.monotonic() > self.good_until_s
+
+
 class CellContent:
     """Remembers each maker's parts until the streams that it read have grown."""
 
     def __init__(self, view: CellView) -> None:
         self.view = view
-        self._made: dict[str, tuple[dict[str, int], list[Part]]] = {}
+        self._made: dict[str, _Made] = {}
 
     def move_to(self, snapshot: Snapshot, detail: Detail) -> None:
         if self.view.move_to(snapshot) or detail != self.view.detail:
@@ -59,15 +75,16 @@ class CellContent:
 
     def _of(self, name: str, make: Maker) -> list[Part]:
         view, made = self.view, self._made.get(name)
-        if made is None or any(view.snapshot.end_row(topic) != rows for topic, rows in made[0].items()):
+        if made is None or made.is_stale(view.snapshot):
             view.used = {}
             try:
-                made = self._made[name] = (view.used, list(make(view)))
+                made = _Made(list(make(view)), view.used, math.inf)
             except Exception as error:  # one fault must not cost the reader the rest
                 log.info("The %s cannot be shown.", name, exc_info=error)
-                self._made.pop(name, None)
-                return [Paragraph(f"The {name} cannot be shown: {describe(error)}", page="Summary", level="error")]
-        return made[1]
+                fault = Paragraph(f"The {name} cannot be shown: {describe(error)}", page="Summary", level="error")
+                made = _Made([fault], {}, time.monotonic() + _RETRY_S)
+            self._made[name] = made
+        return made.parts
 
 
 @cache

@@ -11,9 +11,9 @@ _SPOKEN = {
     "soh": "state of health",
     "dudt": "dU/dT",
     "ocv": "OCV",
-    "dq dv": "dQ/dV",
-    "dq du": "dQ/dU",
-    "dq duh": "dQ/dU_H",
+    "dqdv": "dQ/dV",
+    "dqdu": "dQ/dU",
+    "dqduh": "dQ/dU_H",
     "delta voltage": "ΔV",
     "pearson": "Pearson r with",
 }
@@ -47,6 +47,8 @@ _STREAMS = {
     "peaks": "Peak tracking",
     "fingerprint": "Entropy fingerprint",
     "half_cells": "Half-cell fit",
+    "cycle_curves": "Curves by cycle",
+    "twin": "Twin",
 }
 
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from calorbus.api import Rows, Stream
+from calorbus.api import Block, Rows, Stream
 from calorbus.bus.store import Store
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.events import EVENTS, SYSTEM
@@ -93,11 +93,16 @@ class Digests:
             self._next_rows[id(digests[key])] = 0
         return digests[key]
 
-    def feed(self, topic: str, snapshot: Snapshot) -> None:
-        digests, next_rows = self._topics[topic], self._next_rows
+    def feed(self, stream: Stream, snapshot: Snapshot) -> None:
+        topic, next_rows = stream.topic, self._next_rows
+        digests = self._topics[topic]
         if (from_row := min(next_rows[id(digest)] for digest in digests.values())) >= snapshot.end_row(topic):
             return
         for block in snapshot.store.blocks(topic, from_row):
+            added_since = {
+                f.name: "" if f.kind == "text" else np.nan for f in stream.fields if f.name not in block.rows
+            }
+            block = Block(topic, block.first_row, Rows(block.rows.time_ns, block.rows.columns | added_since))
             for key, digest in list(digests.items()):
                 if len(rows := block.since(next_rows[id(digest)]).rows):
                     try:
@@ -147,7 +152,7 @@ class CellView:
             return make(*arguments)
         self._digests.of(found.topic, Tally)  # so that it shares the first reading
         digest = self._digests.of(found.topic, make, *arguments)
-        self._digests.feed(found.topic, self.snapshot)
+        self._digests.feed(found, self.snapshot)
         self.used[found.topic] = self.snapshot.end_row(found.topic)
         return digest
 

@@ -24,7 +24,9 @@ _NOTHING = {
     "gitt": "It needs a train of current pulses with rests between them. The data so far hold none.",
     "potentiometric": "It needs a rest with steps of temperature. The data so far hold none.",
     "etis": "It needs a sinusoidal current. The data so far hold none.",
-    "trends": "It needs several whole cycles of the same protocol.",
+    "trends": "It needs three whole cycles of one protocol.",
+    "peaks": "It needs a whole cycle whose curves have a peak.",
+    "fingerprint": "It needs an entropy profile of a whole cycle.",
     "": "The data so far hold nothing that it applies to.",
 }
 

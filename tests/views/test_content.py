@@ -82,6 +82,15 @@ def test_a_dead_sensor_and_a_source_that_never_stored_are_named(tmp_path):
     assert "absent" in pages["Not computed"]
 
 
+def test_a_sensor_that_was_added_later_is_drawn_from_then_on(tmp_path):
+    campaign = campaign_in(tmp_path, "[cells.A]")
+    for rows in (Rows([1, 2], pressure_kPa=1.0), Rows([3, 4], pressure_kPa=1.0, force_N=[7.0, 8.0])):
+        append(campaign, stream_of("A", "gauge", rows), rows)
+    with Snapshot(campaign.data_dir) as snapshot:
+        pressure, force, *_ = CellContent(CellView(campaign, snapshot, "A")).parts()
+    assert (list(pressure.curves[0].x), list(force.curves[0].x)) == ([1, 2, 3, 4], [3, 4])
+
+
 def test_an_old_error_outlasts_chatter_and_a_repeat_stands_once(tmp_path):
     campaign = campaign_in(tmp_path, "[cells.A]")
     messages = ["The fibre broke.", *["No answer."] * 1000, *(f"Reading {n}." for n in range(1000))]

@@ -29,12 +29,12 @@ class NodeState(NamedTuple):
 
 def node_states(campaign: Campaign, status: Mapping[str, Any], cell: str) -> list[NodeState]:
     names = dict.fromkeys([*(spec.name for spec in node_specs(campaign, remote_too=True)), *status["nodes"]])
-    return [_node_state(name, status, cell) for name in names if name != "live"]
+    return [_node_state(name, status, cell, campaign.file.campaign.hang_s) for name in names if name != "live"]
 
 
-def _node_state(name: str, status: Mapping[str, Any], cell: str) -> NodeState:
+def _node_state(name: str, status: Mapping[str, Any], cell: str, hang_s: float) -> NodeState:
     report = status["nodes"].get(name)
-    state, detail = node_state(report)
+    state, detail = node_state(report, hang_s)
     if report is None:
         return NodeState(name, "not started", "warning", detail)
     details = [detail]
@@ -53,16 +53,17 @@ def _node_state(name: str, status: Mapping[str, Any], cell: str) -> NodeState:
 
 def newest_readings(view: CellView) -> Iterator[Facts]:
     """The last row of each of the cell's sources."""
-    readings = []
+    readings, newest_ns = [], 0
     for stream in view.streams.values():
         if stream.writer in view.campaign.sources and not stream.revision and len(row := view.tally(stream).last_row):
+            newest_ns = max(newest_ns, int(row.time_ns[0]))
             plotted = {name for panel in panels_of(view.campaign, stream) for name in panel.y}
             for field in (field for field in stream.fields if field.name in plotted):
                 value = float(row[field.name][0])
                 text = f"{value:.{7 if field.unit == 'nm' else 4}g} {field.unit}" if math.isfinite(value) else "–"
                 readings.append((f"{field_label(field)} ({stream.name})", text.replace("-", "−")))
     if readings:
-        yield Facts(readings[:_MOST_READINGS])
+        yield Facts([("Newest readings (UTC)", utc_text(newest_ns)), *readings[:_MOST_READINGS]])
 
 
 def alerts(

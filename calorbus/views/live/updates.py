@@ -74,7 +74,7 @@ class Updates:
         streams = [stream for stream in snapshot.streams if stream.name == name]
         digests: list[Any] = [self._events.of(stream.topic, make, stream.cell) for stream in streams]
         for stream in streams:
-            self._events.feed(stream.topic, snapshot)
+            self._events.feed(stream, snapshot)
         return newest_first(digests)
 
     def cell(self, cell: str, span: str, have: Collection[str]) -> dict[str, Any]:
