@@ -38,10 +38,7 @@ class Rows:
     def __getitem__(self, key: str | slice | Column) -> Column | Rows:
         if isinstance(key, str):
             return self.columns[key]
-        picked = Rows.__new__(Rows)  # the columns are checked already
-        picked.time_ns = self.time_ns[key]
-        picked.columns = {name: column[key] for name, column in self.columns.items()}
-        return picked
+        return _unchecked(self.time_ns[key], {name: column[key] for name, column in self.columns.items()})
 
     def __repr__(self) -> str:
         return f"Rows({len(self)} × {list(self.columns)})"
@@ -54,15 +51,21 @@ class Rows:
     def concat(parts: Iterable[Rows | None]) -> Rows:
         """Join rows end to end. Where a part lacks a column, it is NaN (or empty text)."""
         given = [part for part in parts if part is not None]
-        filled = [part for part in given if len(part)] or given[-1:]
+        filled = [part for part in given if part.time_ns.size] or given[-1:]
         if len(filled) <= 1:
             return filled[0] if filled else Rows()
         examples = {name: column for part in filled for name, column in part.columns.items()}
         columns = {
-            name: np.concatenate([part[name] if name in part else unknown(example, len(part)) for part in filled])
+            name: np.concatenate([p.columns[name] if name in p.columns else unknown(example, len(p)) for p in filled])
             for name, example in examples.items()
         }
-        return Rows(np.concatenate([part.time_ns for part in filled]), columns)
+        return _unchecked(np.concatenate([part.time_ns for part in filled]), columns)
+
+
+def _unchecked(time_ns: Column, columns: dict[str, Column]) -> Rows:
+    rows = Rows.__new__(Rows)
+    rows.time_ns, rows.columns = time_ns, columns
+    return rows
 
 
 def unknown(like: Column, length: int) -> Column:
@@ -77,8 +80,12 @@ def run_starts(column: Column) -> NDArray[np.intp]:
 
 _DTYPES = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.int64, "U": object, "O": object, "T": object}
 
+_KEPT = {np.dtype(kind) for kind in _DTYPES.values()}
+
 
 def _column(name: str, values: Any, length: int) -> Column:
+    if type(values) is np.ndarray and values.shape == (length,) and values.dtype in _KEPT:
+        return values
     column = np.asarray(values)
     if column.dtype.kind not in _DTYPES:
         raise ValueError(f"column '{name}' holds {column.dtype}; it must hold floats, integers or text")

@@ -4,6 +4,8 @@ Sums run in a fixed order over each point's own neighbours, so a result does not
 what else is in the arrays.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,14 +25,12 @@ class Slopes:
     """
 
     def __init__(self, time_ns: Integers, centres: Integers, window_s: Floats) -> None:
-        reach_ns = (window_s * REACH * 1e9).astype(np.int64)
+        reach_ns = np.maximum(window_s * REACH * 1e9, 1).astype(np.int64)
         first = np.searchsorted(time_ns, time_ns[centres] - reach_ns, "right")
         counts = np.searchsorted(time_ns, time_ns[centres] + reach_ns) - first
-        self._count = len(centres)
-        self._group = np.repeat(np.arange(self._count), counts)
-        self._members = np.arange(counts.sum()) + np.repeat(first - np.cumsum(counts) + counts, counts)
-        self._centres = np.repeat(centres, counts)
-        offset_s = (time_ns[self._members] - time_ns[self._centres]) * 1e-9
+        self._centres, self._counts, self._starts = centres, counts, np.cumsum(counts) - counts
+        self._members = np.arange(counts.sum()) + np.repeat(first - self._starts, counts)
+        offset_s = self._about_centres(time_ns) * 1e-9
         # Weighting by the time that a point covers keeps the window centred where a logger changes its rate.
         covered_ns = np.diff(time_ns, prepend=time_ns[0]) + np.diff(time_ns, append=time_ns[-1])
         weights = covered_ns[self._members] * (1 - (offset_s / np.repeat(window_s * REACH, counts)) ** 2)
@@ -40,11 +40,14 @@ class Slopes:
             self._coefficients = weights / np.repeat(self._sum(weights * offset_s), counts)
 
     def _sum(self, terms: Floats) -> Floats:
-        return np.bincount(self._group, terms, self._count).astype(np.float64, copy=False)
+        return np.add.reduceat(terms, self._starts)
+
+    def _about_centres(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values.take(self._members) - np.repeat(values[self._centres], self._counts)
 
     def of(self, values: Floats) -> Floats:
         """The slope per second at each centre."""
-        return self._sum(self._coefficients * (values[self._members] - values[self._centres]))
+        return self._sum(self._coefficients * self._about_centres(values))
 
     def noise_gain(self) -> Floats:
         """The slope's standard deviation for independent noise of 1 on each point."""

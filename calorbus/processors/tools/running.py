@@ -63,12 +63,13 @@ class Binner:
         bins = rows.time_ns // self.width_ns
         closed = len(rows) if close or not len(rows) else int(np.searchsorted(bins, bins[-1]))
         self.open, rows, bins = rows[np.arange(closed, len(rows))], rows[:closed], bins[:closed]
-        is_first = np.diff(bins, prepend=bins[:1] - 1) > 0
-        point = np.cumsum(is_first) - 1
-        counts = np.bincount(point)
+        if not closed:
+            return rows
+        firsts = np.flatnonzero(np.diff(bins, prepend=bins[0] - 1))
+        counts = np.diff(firsts, append=len(bins))
 
         def means(column: Any) -> Any:  # about each bin's first value, so that a constant stays exactly itself
-            return np.bincount(point, column - column[is_first][point]) / counts
+            return np.add.reduceat(column - np.repeat(column[firsts], counts), firsts) / counts
 
-        columns = {name: column[is_first] + means(column) for name, column in rows.columns.items()}
-        return Rows(rows.time_ns[is_first] + means(rows.time_ns).astype(np.int64), columns)
+        columns = {name: column[firsts] + means(column) for name, column in rows.columns.items()}
+        return Rows(rows.time_ns[firsts] + means(rows.time_ns).astype(np.int64), columns)

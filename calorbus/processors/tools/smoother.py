@@ -89,9 +89,10 @@ class Smoother:
         after = np.minimum(np.searchsorted(known.time_ns, ready.time_ns), len(known) - 1)
         share = (ready.time_ns - known.time_ns[before]) / np.maximum(known.time_ns[after] - known.time_ns[before], 1)
         share = np.where(ready["valid"], share, np.nan)
-        columns = {
-            name: known[name][before] + (known[name][after] - known[name][before]) * share for name in self.results
-        }
+        columns = {}
+        for name in self.results:
+            start = known[name].take(before)
+            columns[name] = start + (known[name].take(after) - start) * share
         if "window_s" in columns:
             in_next_bin = ready.time_ns // self.binner.width_ns == known.time_ns[after] // self.binner.width_ns
             columns["window_s"] = np.where(

@@ -43,17 +43,23 @@ class TemperatureSlopes(Smoother):
         nominal_s, least_s = (windows[:count] for windows in self._windows_s())
         noise_K = self._noise_K("cell_degC")[0][:count]
         windows_s = np.array([np.maximum(nominal_s * rung, least_s) for rung in _LADDER[: 2 if self.given_s else None]])
-        ladder = [Slopes(points.time_ns, centres, window_s) for window_s in windows_s]
-        warming = np.array([slopes.of(points["cell_degC"]) for slopes in ladder])
-        excess = np.array([slopes.of(points["excess_K_s"]) for slopes in ladder])
-        gain = np.array([np.zeros(count), *(slopes.noise_gain() for slopes in ladder[1:])])
-        # Go one rung narrower wherever that changes the slope by clearly more than its noise.
-        rung = np.ones(count, dtype=np.int64)
-        for narrower in range(2, len(ladder)):
-            differs = np.abs(warming[narrower] - warming[narrower - 1]) > _SIGNIFICANT * noise_K * gain[narrower]
-            rung[differs & (rung == narrower - 1)] = narrower
+        warming, excess, charging, gain = np.zeros((4, *windows_s.shape))
+        rung, trying = np.ones(count, dtype=np.int64), np.arange(count)
+        for level, window_s in enumerate(windows_s):
+            slopes = Slopes(points.time_ns, centres[trying], window_s[trying])
+            warming[level, trying], excess[level, trying] = (
+                slopes.of(points["cell_degC"]),
+                slopes.of(points["excess_K_s"]),
+            )
+            if level > 0:
+                charging[level, trying], gain[level, trying] = slopes.of(points["charge_Ah"]), slopes.noise_gain()
+            if level > 1:  # go narrower wherever that changes the slope by clearly more than its noise
+                change = np.abs(warming[level] - warming[level - 1])
+                trying = trying[(change > _SIGNIFICANT * noise_K * gain[level])[trying]]
+                rung[trying] = level
+                if not len(trying):
+                    break
         chosen, wider = (rung, np.arange(count)), (rung - 1, np.arange(count))
-        current_A = 3600 * np.array([slopes.of(points["charge_Ah"]) for slopes in ladder[1:]])[wider]
         excess_noise_K, spacing_s = (values[:count] for values in self._noise_K("excess_K"))
         return {
             "warming_K_per_s": warming[chosen],
@@ -62,7 +68,7 @@ class TemperatureSlopes(Smoother):
             "excess_K": excess[chosen],
             "excess_noise_K": excess_noise_K * np.sqrt(np.minimum(1.2 * spacing_s / windows_s[chosen], 1)),
             "excess_bias_K": (excess[wider] - excess[chosen]) / 3,
-            "mean_current_A": current_A,
+            "mean_current_A": 3600 * charging[chosen],
             "cell_degC": points["cell_degC"][centres],
             "window_s": windows_s[chosen],
         }
