@@ -1,7 +1,7 @@
 """Tests a campaign's calorimetry by the first law. Usage: energy_balance.py CAMPAIGN CELL
 
-Over a cycle that ends where it began, the heat given off equals the electrical energy lost. The two should agree, unless
-heat was unknown for long. If the thermal resistance was calibrated from the cycling, they start equal by construction.
+Over a cycle that ends where it began, the heat given off equals the electrical energy lost. The two should agree,
+unless heat was unknown for long. If the thermal resistance was calibrated from cycling, they start out equal anyway.
 """
 
 import sys

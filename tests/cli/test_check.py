@@ -159,3 +159,11 @@ def test_a_missing_table_of_a_processor_fails(write, capsys):
 def test_a_source_of_another_pc_is_left_to_that_pc(write, capsys):
     check(write(CYCLER.replace("A1.csv", "elsewhere.csv") + '[hub]\nremote = ["source-cycler"]\n').path)
     assert "untried cycler (file): it runs on another PC" in printed(capsys)
+
+
+def test_a_broken_plugin_file_and_a_data_folder_that_cannot_be_made_fail(tmp_path, capsys):
+    (tmp_path / "broken.py").write_text("def process(:")
+    (tmp_path / "campaign.toml").write_text('[campaign]\nplugins = ["broken.py"]\ndata_dir = "broken.py/d"\n[cells.A1]')
+    with pytest.raises(UserError, match=r"FAILED: .*broken\.py, archive"):
+        check(tmp_path / "campaign.toml")
+    assert "SyntaxError" in printed(capsys)

@@ -1,9 +1,12 @@
 """What `calorbus check` prints."""
 
 import math
+import shutil
+import tempfile
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 from calorbus.api import Rows, Secret, Settings, Stream, UserError
 from calorbus.bus.store import archive_in
@@ -26,13 +29,13 @@ def check_campaign(campaign: Campaign, wait_s: float) -> None:
     if campaign.registry.skipped:
         print("\nPlugins")
         for label, why in campaign.registry.skipped.items():
-            report.line("skipped", label, why)
+            report.line(_FAILED if label in map(str, campaign.file.campaign.plugins) else "skipped", label, why)
     sources, sinks = try_all(campaign, wait_s)
     print("\nSources" if sources else "\nThere are no sources. Add a table [sources.NAME]; see calorbus plugins.")
     for name, finding in sources.items():
         report.finding(f"{name} ({campaign.sources[name].cls.name})", finding)
     print("\nSinks")
-    report.line("ok", "archive", str(archive_in(campaign.data_dir).folder))
+    report.line(*_archive(campaign.data_dir))
     for name, finding in sinks.items():
         report.finding(f"{name} ({campaign.sinks[name].cls.name})", finding)
     if secrets := list(_secrets(campaign.file)):
@@ -81,6 +84,15 @@ class _Report:
 def _print(text: str, margin: str = " " * 11) -> None:
     wrapper = textwrap.TextWrapper(_WIDTH, margin, " " * 13, break_long_words=False, break_on_hyphens=False)
     print(wrapper.fill(redact(text)))
+
+
+def _archive(data_dir: Path) -> tuple[str, str, str]:
+    existing = next((folder for folder in (data_dir, *data_dir.parents) if folder.exists()), data_dir)
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        return _FAILED, "archive", f"{data_dir} cannot be written ({error.strerror}). Change data_dir."
+    return "ok", "archive", f"{archive_in(data_dir).folder}, {shutil.disk_usage(existing).free / 1e9:.0f} GB free"
 
 
 def _secrets(value: object, place: str = "") -> Iterator[tuple[str, Secret]]:

@@ -22,12 +22,12 @@ class Key(NamedTuple):
 
 
 def keys_of(table: Schema, prefix: str = "") -> Iterator[Key]:
-    """Each key of a table, followed by those of any table inside it."""
+    """Each key of a table, the required ones first, followed by those of any table inside it."""
     yield from _keys_of_kinds(_choices(table), prefix)
-    for name, schema in table.get("properties", {}).items():
+    required = table.get("required", ())
+    for name, schema in sorted(table.get("properties", {}).items(), key=lambda item: item[0] not in required):
         default = json.dumps(schema["default"], ensure_ascii=False) if schema.get("default", []) != [] else ""
-        required = name in table.get("required", ())
-        yield Key(prefix + name, _takes(schema), default, required, schema.get("description", ""))
+        yield Key(prefix + name, _takes(schema), default, name in required, schema.get("description", ""))
         yield from _inside(schema, prefix + name)
 
 
