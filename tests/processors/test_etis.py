@@ -222,3 +222,33 @@ def test_square_waves_noise_and_steady_currents_are_no_etis(given):
     derived = derive("[cells.A]\ncapacity_Ah = 5\n[processors.etis]\n" + given + ALONE, {"log": log})
     assert not len(derived["etis"])
     assert "no sinusoidal current" in warnings(derived)
+
+
+def test_with_a_fibre_in_the_core_its_larger_swing_stores_heat_too():
+    cycler, thermometer = warmed().values()
+    mean_degC = thermometer["surface_degC"]
+    fibres = Rows(thermometer.time_ns, surface_degC=0.8 * mean_degC + 8.2, internal_degC=1.2 * mean_degC - 8.2)
+    thermal = damay_cell.THERMAL.replace("61.9", str(0.8 * 61.9))
+    rows = etis({"cycler": cycler, "fbg": fibres}, f"[cells.A]\n{thermal}[processors.etis]\n")
+    assert rows["dudt_mV_per_K"] == pytest.approx([-0.3] * 15, abs=0.003)
+
+
+def test_with_the_thermal_model_that_a_cycle_before_has_calibrated(tmp_path):
+    cycle, (cycler, thermometer) = damay_cell.logged(damay_cell.truth(step_s=2.0)), warmed().values()
+    later_ns = cycle.time_ns[-1] + 10**9 - zhou.START_NS
+    measured = {
+        name: Rows.concat([fields(cycle, *rows.columns), Rows(rows.time_ns + later_ns, rows.columns)])
+        for name, rows in (("cycler", cycler), ("thermometer", thermometer))
+    }
+    campaign = damay_cell.CELL + "[processors.etis]\n" + only("etis", "thermal_model")
+    derived = derive(campaign, measured)
+    assert derived["etis"]["dudt_mV_per_K"][1:] == pytest.approx([-0.3] * 14, abs=0.006)
+    assert_same(derive_in_pieces(campaign, measured, tmp_path, 0), derived)
+
+
+def test_a_noisy_current_at_one_row_a_second():
+    log = one_log(600, step_s=1.0)["log"]
+    log.columns["current_A"] += np.random.default_rng(0).normal(0, 2e-5, len(log))
+    rows = etis({"log": log})
+    assert np.isfinite(rows["dudt_mV_per_K"]).sum() >= 29
+    assert error_uV_per_K(rows) < 4

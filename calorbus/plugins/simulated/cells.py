@@ -74,7 +74,7 @@ def coin_cell() -> Rig:
         resistance_K_per_W=1.0,
         ocv_degC=20.0,
     )
-    rest, charge = Step(0.0, 300), Step(2.5e-4, limit_V=2.51, taper_A=2.5e-5)
+    rest, charge = Step(0.0, 300), Step(2.5e-4, limit_V=2.362, taper_A=2.5e-5)
     return Rig(
         model,
         20.0,
