@@ -145,12 +145,12 @@ class Arbin(LiveSource):
 
     def _poll(self, channel: ArbinChannel, sensors: SensorMap) -> Batch:
         request = struct.pack("<hhI32x", channel.channel - 1, 1, _WITH_AUXILIARIES if channel.temperatures else 0)
-        asked_ns = self.now_ns()
+        asked_ns = self.stamp_ns()
         status = parse_status(ask(self._connection, _STATUS, request, _STATUS_REPLY))
         if status.channel != channel.channel:
             raise Garbled("it is about another channel")
         wanted = len(channel.temperatures)
         readings = [status.current_A, status.voltage_V, *(status.temperatures_degC + [np.nan] * wanted)[:wanted]]
-        ((cell, rows, _),) = sensors.convert((asked_ns + self.now_ns()) // 2, readings, self.event)
+        ((cell, rows, _),) = sensors.convert((asked_ns + self.stamp_ns()) // 2, readings, self.event)
         more = {"test_time_s": status.test_time_s, "step_time_s": status.step_time_s, "cycler_state": status.state}
         return Batch(cell, Rows(rows.time_ns, rows.columns | more))

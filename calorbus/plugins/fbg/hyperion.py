@@ -1,12 +1,13 @@
 """A Luna (Micron Optics) Hyperion si155 or si255, read through its peak stream."""
 
+import contextlib
 import time
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from calorbus.api import Batch, Stream, UserError
+from calorbus.api import Batch, RetryLater, Stream, UserError, now_ns
 from calorbus.plugins.channels import Grating, SensorMap, check_windows, peaks_in_windows
 from calorbus.plugins.clock import SECOND_NS
 from calorbus.plugins.fbg.averaging import average
@@ -15,6 +16,7 @@ from calorbus.plugins.live.source import LiveSource
 from calorbus.plugins.live.timeline import StampedSettings, Timeline
 
 _GATHER_S = 0.05
+_LEVEL_S, _LONGEST_BACKLOG_S, _GAIN_NS = 0.5, 10.0, SECOND_NS // 5
 
 
 class Hyperion(LiveSource):
@@ -74,14 +76,16 @@ class Hyperion(LiveSource):
             command(commands, "#EnablePeakDataStreaming")
         except Refused as refusal:  # some firmware streams without being asked
             self.warn(str(refusal))
-        self._heard_s = time.monotonic()
+        self._heard_s, self._arrived_ns = time.monotonic(), 0
 
     def fetch(self) -> list[Batch]:
+        is_first = not self._arrived_ns
         if not (scans := self._next_scans()):
             return []
-        self.caught_up = not self._stream.has_news()
+        if is_first and self.settings.clock == "pc":
+            scans = self._with_backlog(scans)
         before_ns = self._timeline.last_ns
-        time_ns = self._timeline.place(scans.stamps_ns, time.time_ns(), fresh=self.caught_up)
+        time_ns = self._timeline.place(scans.stamps_ns, self._arrived_ns, fresh=self.caught_up)
         self.note_gaps(before_ns, time_ns, self._follow_lost_scans(scans.numbers))
         wavelengths_nm = np.column_stack(peaks_in_windows(self.settings.gratings, scans.counts, scans.peaks_nm))
         if self.settings.interval_s:
@@ -95,10 +99,23 @@ class Hyperion(LiveSource):
         if not scans and self._stream.receive(wait_s=min(0.5, self.settings.timeout_s)):
             scans = take_scans(self._stream.received)
         if scans:
-            self._heard_s = time.monotonic()
+            self._heard_s, self._arrived_ns = time.monotonic(), now_ns()
+            self.caught_up = not self._stream.has_news()
         elif time.monotonic() - self._heard_s > self.settings.timeout_s and not self._stream.has_news():
             raise self._stream.silent()
         return scans
+
+    def _with_backlog(self, first: Scans) -> Scans:
+        """Go on while scans come faster than they are made: those that the instrument kept are older than they seem."""
+        parts, delay_ns = [first], self._arrived_ns - int(first.stamps_ns[-1])
+        began_s = gained_s = time.monotonic()
+        with contextlib.suppress(RetryLater):  # the next read meets the fault again, once these are safe
+            while time.monotonic() < min(gained_s + _LEVEL_S, began_s + _LONGEST_BACKLOG_S):
+                if scans := self._next_scans():
+                    parts.append(scans)
+                    if (latest_ns := self._arrived_ns - int(scans.stamps_ns[-1])) < delay_ns - _GAIN_NS:
+                        delay_ns, gained_s = latest_ns, time.monotonic()
+        return Scans.joined(parts)
 
     def _follow_lost_scans(self, numbers: list[int]) -> np.ndarray:
         """Whether each scan comes after a gap. Firmware may count the scans that it sends, or all that it makes."""

@@ -1,7 +1,7 @@
 """The bytes that a Luna (Micron Optics) Hyperion speaks. All numbers are little-endian."""
 
 import struct
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,11 @@ class Scans(NamedTuple):
     stamps_ns: NDArray[np.int64]
     counts: NDArray[np.uint16]
     peaks_nm: NDArray[np.float64]
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        numbers, *arrays = zip(*parts, strict=True)
+        return cls([number for part in numbers for number in part], *map(np.concatenate, arrays))
 
 
 class Refused(Exception):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AwareDatetime, Field, model_validator
 
-from calorbus.api import Batch, Source
+from calorbus.api import Batch, Source, now_ns
 from calorbus.plugins.clock import SECOND_NS, ClockSettings
 from calorbus.plugins.live.connection import Connection, split_address
 
@@ -98,9 +98,9 @@ class LiveSource(Source):
             self._due_s = (self._due_s if now_s - self._due_s < interval_s else now_s) + interval_s
         return wait_s <= 0.5
 
-    def now_ns(self) -> int:
+    def stamp_ns(self) -> int:
         """The stamp for a reading that has none of its own."""
-        return time.time_ns() + self.settings.clock_offset_ns
+        return now_ns() + self.settings.clock_offset_ns
 
     def warn(self, message: str, **details: Any) -> None:
         """A warning that is not repeated within a minute."""

@@ -141,7 +141,7 @@ class Modbus(LiveSource):
             if isinstance(words, str):
                 faults[words] = None
             else:
-                answered_ns.append(self.now_ns())
+                answered_ns.append(self.stamp_ns())
                 for place, one in request.registers.items():
                     readings[place] = one.decode(words[one.channel - request.start : one.end - request.start])
         if not answered_ns:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from calorbus.api import Batch, Rows, Stream, UserError
+from calorbus.api import Batch, Rows, Stream, UserError, now_ns
 from calorbus.plugins.channels import Channel, SensorMap
 from calorbus.plugins.clock import SECOND_NS, utc_ns
 from calorbus.plugins.live.connection import Garbled
@@ -194,7 +194,7 @@ class Scpi(LiveSource):
         lasted_ns = sweeps[-1][-1].stamp_ns - sweeps[-1][0].stamp_ns
         interval_ns = round(self._running["interval_s"] * SECOND_NS)
         since_ns = lasted_ns + self._more // len(self._running["channels"]) * interval_ns
-        time_ns = self._timeline.place(stamps_ns, time.time_ns() - since_ns, fresh=self.caught_up)
+        time_ns = self._timeline.place(stamps_ns, now_ns() - since_ns, fresh=self.caught_up)
         steps_ns = np.diff(time_ns, prepend=before_ns or time_ns[0])
         self.note_gaps(before_ns, time_ns, steps_ns > max(1.5 * interval_ns, 2.5 * lasted_ns))
         return time_ns

@@ -108,6 +108,15 @@ def test_it_recovers_from_a_bad_link_and_reports_the_gap(fault):
     assert fbg.said("Readings were lost")
 
 
+def test_scans_that_the_instrument_kept_are_not_taken_for_fresh_ones():
+    instrument = live_stand_in()
+    instrument.start_ns -= 100 * SECOND
+    with instrument, host(instrument.commands, instrument.stream, clock="pc") as fbg:
+        rows = fbg.read(10_020)
+    assert rows.time_ns[0] == pytest.approx(instrument.start_ns, abs=5 * SECOND)
+    assert not fbg.events
+
+
 def test_a_kilohertz_is_averaged_and_ends_on_time():
     start_ns = START_S * SECOND
     ramp = [
