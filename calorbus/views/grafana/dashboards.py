@@ -94,7 +94,7 @@ class _Dashboards:
         }
 
     def _last_heard(self) -> Json:
-        columns = [*each("last", ["nodes_down"]), '"alarms_active"', '"sink_lag_s"']
+        columns = [*each("last", ["nodes_down"]), '"alarms_active"']
         query = self._queries.select(columns, [HEALTH_STREAM.name], [SYSTEM_CELL])
         widget = widgets.table("Last heard from calorbus", query, {"Time": {"unit": "dateTimeFromNow"}})
         return widget | {"description": "If this is old or empty, so is everything else here, alarms included."}

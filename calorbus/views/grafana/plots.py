@@ -99,7 +99,7 @@ def _curves(plot: Plot, queries: Queries, where: list[str], gap_s: float) -> Jso
     """One table, which Grafana splits into curves. Two columns of a time series cannot be plotted together."""
     panel, fields, by = plot.panel, plot.fields, plot.curves_by
     names = list(dict.fromkeys(filter(None, [panel.x, *panel.y, *by])))
-    # With a curve for each cycle, two more lines beside each would hide them all.
+    # With a curve for each cycle, two more beside each would hide them all.
     bounds = {} if plot.by_cycle else _bounds(panel, "last" if plot.per_sample else "")
     where = [*where, "(" + " OR ".join(map(is_known, panel.y)) + ")", *([is_known(panel.x)] if panel.x else [])]
     where += [CHOSEN_CYCLES] if plot.by_cycle else []

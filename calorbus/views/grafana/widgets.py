@@ -54,7 +54,8 @@ def against_time(title: str, queries: Sequence[Query], unit: str, label: str, *,
 def against_field(title: str, query: Query, x: str, y: Sequence[str], unit: str, label: str, *, points: bool) -> Json:
     # With no `y`, every other number in the result is a curve.
     options = {**_OPTIONS, "mapping": "auto", "series": [{"x": _named(x)} | ({} if y[1:] else {"y": _named(y[0])})]}
-    custom = {"show": "points" if points else "lines", "pointSize": {"fixed": 4}, "axisLabel": label}
+    # Lines are drawn as small dots: this chart cannot break one, and would join across a gap or two runs of a curve.
+    custom = {"show": "points", "pointSize": {"fixed": 6 if points else 3}, "axisLabel": label}
     return _widget("xychart", title, [query], options, {"unit": unit_id(unit), "custom": custom})
 
 

@@ -6,7 +6,8 @@ ODD_CELL = 'it\'s "B", (2) $cell+é'
 START = datetime(2026, 1, 1, tzinfo=UTC)
 _CELLS = {
     "A1": "capacity_Ah = 0.7\nthermal = { heat_capacity_J_per_K = 50.1, resistance_K_per_W = 61.9 }\n"
-    'processors.half_cells = { positive = "half_cell.csv", negative = "half_cell.csv" }',
+    'processors.half_cells = { positive = "half_cell.csv", negative = "half_cell.csv" }\n'
+    'processors.twin = { tables = "." }',
     ODD_CELL: "capacity_Ah = 0.7",
     "coin": "capacity_Ah = 0.0005\nprocessors.etis = { frequency_Hz = 0.05 }",
 }
@@ -17,6 +18,9 @@ _SOURCES = {
 }
 _RIGS = {"A1": "", ODD_CELL: "gitt_every = 1", "coin": 'rig = "coin-cell"'}
 _TABLES = {
+    "cell.csv": "capacity_Ah,heat_capacity_J_per_K,resistance_K_per_W\n0.7,50.1,61.9",
+    "ocv.csv": "soc,ocv_V\n0,3\n1,4.2",
+    "resistance.csv": "soc,series_ohm\n0,0.07\n1,0.07",
     "half_cell.csv": "capacity_mAh_per_g,dudt_mV_per_K\n0,0.1\n30,-0.2\n60,0.2\n90,-0.3\n120,0",
 }
 
