@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 
+from calorbus.api import Rows
 from calorbus.bus.store import Store
 from calorbus.runtime.campaign import Campaign
 from calorbus.views.report import write_report
@@ -19,13 +20,12 @@ from tests.support.browser import chromium, opened
 
 
 def copied(campaign: Campaign, copies: int, folder: Path) -> Campaign:
-    """The copies stand as cells that have left their campaign, so that it needs no sources for them."""
-    rack = campaign_in(folder, "")
+    rack = campaign_in(folder, "".join(f"[cells.C{number + 1:02d}]\n" for number in range(copies)))
     with Store(campaign.data_dir) as store:
         for stream in store.streams(next(iter(campaign.cells))):
-            for rows in store.scan([stream]):
-                for number in range(copies):
-                    append(rack, replace(stream, cell=f"C{number + 1:02d}"), rows)
+            rows = Rows.concat(store.scan([stream]))
+            for cell in rack.cells:
+                append(rack, replace(stream, cell=cell), rows)
     return rack
 
 

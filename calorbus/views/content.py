@@ -14,7 +14,7 @@ from calorbus.runtime.backoff import describe
 from calorbus.views import sections
 from calorbus.views.curves import Detail, Pace, StreamPlots
 from calorbus.views.panels import panels_of
-from calorbus.views.parts import Figure, Paragraph, Part
+from calorbus.views.parts import Facts, Figure, Paragraph, Part
 from calorbus.views.reading import CellView, Snapshot
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,14 @@ def by_page(parts: Iterable[Part]) -> dict[str, list[Part]]:
         pages.setdefault(part.page, []).append(part)
     for name in _LAST_PAGES:
         pages[name] = pages.pop(name, [])
-    return {name: parts for name, parts in pages.items() if parts}
+    return {name: _facts_together(parts) for name, parts in pages.items() if parts}
+
+
+def _facts_together(parts: list[Part]) -> list[Part]:
+    if len(facts := [part for part in parts if isinstance(part, Facts)]) < 2 or facts[0].page != "Summary":
+        return parts
+    together = Facts([value for part in facts for value in part.values], page=facts[0].page)
+    return [together if part is facts[0] else part for part in parts if part is facts[0] or not isinstance(part, Facts)]
 
 
 class _Made(NamedTuple):

@@ -59,7 +59,7 @@ def shortfalls(view: CellView, plan: Plan) -> dict[str, Shortfall]:
         ):
             found[name] = lack
     for name, why in plan.off.items():
-        if name in wanted or name in MAIN_RESULTS:
+        if (name in wanted or name in MAIN_RESULTS) and not view.tally(name).rows:  # else it is only out of date
             off = re.fullmatch(r"It needs '([\w-]+)', which does not run\.", why)
             found[name] = _for_want_of(name, off[1]) if off else Shortfall(name, why)
     stuck = _stuck(view)

@@ -107,9 +107,9 @@ class _Watched:
         self._grew: dict[str, tuple[int, float]] = {}
 
     def pages(self, have: Collection[str]) -> list[dict[str, Any]]:
-        parts = self.content.parts()
-        self._sent = {id(part): self._sent.get(id(part)) or _rendered(part) for part in parts}
-        return [{"name": name, "parts": list(self._listed(own, have))} for name, own in by_page(parts).items()]
+        pages = by_page(self.content.parts())
+        self._sent = {id(part): self._sent.get(id(part)) or _rendered(part) for own in pages.values() for part in own}
+        return [{"name": name, "parts": list(self._listed(own, have))} for name, own in pages.items()]
 
     def _listed(self, parts: list[Part], have: Collection[str]) -> Iterator[dict[str, Any]]:
         """A part keeps its key as its content changes, and with it the reader's zoom."""

@@ -15,5 +15,7 @@ def parts(view: CellView) -> Iterator[Part]:
     if found := shortfalls(view, plan):
         rows = [[stream_label(lack.stream) + ("" if lack.whole else " (in part)"), lack.why] for lack in found.values()]
         yield Table("What could not be computed, and why", [], rows, page=PAGE)
-    if unasked := [[stream_label(name), why] for name, why in plan.off.items() if name not in found]:
+    if unasked := [
+        [stream_label(name), why] for name, why in plan.off.items() if name not in found and name not in view.streams
+    ]:
         yield Table("What is not switched on", [], unasked, page=PAGE, folded=bool(found))

@@ -62,6 +62,8 @@ def _heat_text(low_W: float, high_W: float) -> str:
 def _newest_profile(view: CellView) -> Iterator[Figure]:
     if not len(profiles := view.rows("entropy_profile")):
         return
+    if len(pulses := view.rows("gitt")) and (steady := ~np.isin(profiles["cycle"], pulses["cycle"])).any():
+        profiles = profiles[steady]  # pulses give a poor profile
     pairs = profiles[profiles["method"] == "pair"]
     rows = pairs if len(pairs) else profiles
     rows = rows[(rows.time_ns == rows.time_ns[-1]) & (rows["method"] == rows["method"][-1])]
