@@ -23,7 +23,7 @@ class HeatSplit(api.Processor):
     name = "heat_split"
     inputs = (
         *("heat.heat_W", "heat.heat_std_W", "heat.mean_current_A", "heat.cell_degC", "heat.window_s", "heat.bin_s"),
-        *("state.soc", "state.charge_Ah", "state.energy_Wh", "state.direction", "current_A", "voltage_V"),
+        *("state.soc", "state.charge_Ah", "state.energy_Wh", "state.direction", "state.gaps", "current_A", "voltage_V"),
     )
     follows = (_CURVE,)
     fields = (
@@ -89,12 +89,19 @@ class HeatSplit(api.Processor):
             in_force = np.searchsorted([curve.time_ns[0] for curve in curves], rows.time_ns, "right") - 1
             for start, stop in runs(in_force):
                 if in_force[start] >= 0:
-                    curve, soc = curves[in_force[start]], rows["soc"][start:stop]
+                    curve = curves[in_force[start]]
+                    soc = self._soc_on(curve, rows[start:stop])
                     near = np.abs(soc - np.clip(soc, *curve["soc"][[0, -1]])) <= _BEYOND_CURVE_SOC
                     ocv_V[start:stop] = np.where(near, PchipInterpolator(curve["soc"], curve["ocv_V"])(soc), np.nan)
                     origin[start:stop] = curve["origin"][0]
             self.curves = Rows.concat(curves[max(in_force[-1], 0) :])
         return {"ocv_V": ocv_V, "ocv_origin": origin}
+
+    def _soc_on(self, curve: Rows, rows: Rows) -> Floats:
+        """A first curve also serves earlier rows, whose soc may be unknown, or counted from another full charge."""
+        earlier = (rows.time_ns / 1e9 <= curve["measured_until_s"][0]) & (rows["gaps"] == curve["gaps"][0])
+        by_charge = curve["soc"][0] + (rows["charge_Ah"] - curve["charge_Ah"][0]) / (self.cell.capacity_Ah or np.nan)
+        return np.where(earlier, by_charge, rows["soc"])
 
     def _split(self, rows: Rows) -> Rows | None:
         if not len(rows):

@@ -33,6 +33,9 @@ class OcvCurve(api.Processor):
         Field("ocv_V"),
         Field("cycle", "The cycle that it was taken from; 0 for a table", kind="int", key=True),
         Field("origin", "GITT, table or mean voltage", kind="text", key=True),
+        Field("charge_Ah", "The net charge at which this point was measured"),
+        Field("gaps", "The count of gaps in `state` then"),
+        Field("measured_until_s", "When that was over, in unix time. Earlier rows find their OCV by charge, not soc"),
     )
     panels = (Panel("Open-circuit voltage", ["ocv_V"], x="soc", curves_by=["origin", "cycle"], page="Thermodynamics"),)
 
@@ -122,8 +125,18 @@ class OcvCurve(api.Processor):
         grid_Ah = np.linspace(low_Ah, high_Ah, _POINTS_PER_CAPACITY + 1)
         grid_Ah, ocv_V = as_branch(grid_Ah, mean_branch(branch, other, grid_Ah))
         self.by_mean_voltage = False
-        soc = 1 + (grid_Ah - half["full_Ah"]) / self.capacity_Ah
-        return Rows(np.full(len(soc), self.backfill.stamp()), soc=soc, ocv_V=ocv_V, cycle=half["cycle"], origin="GITT")
+        return self._measured(half, 1 + (grid_Ah - half["full_Ah"]) / self.capacity_Ah, ocv_V, "GITT")
+
+    def _measured(self, half: Half, soc: Floats, ocv_V: Floats, origin: str) -> Rows:
+        return Rows(
+            np.full(len(soc), self.backfill.stamp()),
+            {key: half[key] for key in ("cycle", "gaps")},
+            soc=soc,
+            ocv_V=ocv_V,
+            origin=origin,
+            charge_Ah=half["full_Ah"] + (soc - 1) * self.capacity_Ah,
+            measured_until_s=half["end_ns"] / 1e9,
+        )
 
     def _mean_voltage(self, charge: Half, discharge: Half) -> Rows | None:
         if not self.by_mean_voltage or np.isnan(full_Ah := charge["full_Ah"]):
@@ -137,5 +150,4 @@ class OcvCurve(api.Processor):
         ocv_V = weights[0] * voltage_V[0] + weights[1] * voltage_V[1]
         if (known := np.isfinite(ocv_V)).sum() < 2:
             return None
-        times = np.full(known.sum(), self.backfill.stamp())
-        return Rows(times, soc=soc[known], ocv_V=ocv_V[known], cycle=discharge["cycle"], origin="mean voltage")
+        return self._measured(discharge, soc[known], ocv_V[known], "mean voltage")

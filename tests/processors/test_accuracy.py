@@ -67,6 +67,13 @@ def test_self_calibration_finds_the_rig_and_serves_the_rows_before_it():
     assert set(results["heat_split"]["ocv_origin"]) == {"mean voltage"}
 
 
+@pytest.mark.parametrize("initial_soc", ["initial_soc = 0.97", ""])
+def test_the_first_cycles_split_does_not_depend_on_a_guessed_initial_soc(initial_soc):
+    campaign = f"[cells.A]\ncapacity_Ah = 0.7\n{initial_soc}\n{cell.THERMAL}[processors.state]\nfull_voltage_V = 4.1"
+    split = derive(campaign, {"log": cell.logged(EXACT)})["heat_split"]
+    assert rms(split["dudt_mV_per_K"][LOADED] - cell.dudt_mV_per_K(EXACT["soc"][LOADED])) < 0.006
+
+
 def test_a_step_in_current_leaves_no_false_reversible_spike(tmp_path):
     campaign = cell.CELL + cell.THERMAL + cell.write_ocv(tmp_path) + "[processors.heat]\nwindow_s = 150\n"
     exact = cell.truth(((0, 600), (-0.7, 2520), (0, 900), (-2.8, 100), (0, 900)))

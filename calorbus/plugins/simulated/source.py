@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
@@ -90,6 +90,10 @@ class Simulated(api.Source):
         ]
         self.position, self.finished = experiment.saved(), experiment.finished
         return [Batch(self.settings.cell, Rows.concat(stretches))] if stretches else []
+
+    def probe(self) -> Iterator[Iterable[Batch]]:
+        self.open()
+        yield [Batch(self.settings.cell, self._measure(self._experiment.advance()))]
 
     def _measure(self, truth: dict[str, Floats]) -> Rows:
         instrument = self._instrument
