@@ -1,6 +1,7 @@
 """A figure as the data that the page's script draws from."""
 
 import base64
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,28 @@ from calorbus.views.thinning import Thinned
 MAX_POINTS = 40_000
 _TIME_POINTS = 3
 """A figure against time gets this many times more: the script thins it again to what the zoom shows."""
-_FEWEST_POINTS = 16
+_FEWEST_POINTS, _FAIR_POINTS, _FEWEST_SHADES = 16, 80, 4
 
 
 def figure_data(figure: Figure, max_points: int = MAX_POINTS) -> dict[str, Any]:
     """Thinned so that its curves share `max_points`."""
     max_points *= _TIME_POINTS if figure.x_label is None else 1
-    points = max(max_points // max(len(figure.curves), 1), _FEWEST_POINTS)
+    drawn = _fewer_shades(figure.curves, max_points)
+    points = max(max_points // max(len(drawn), 1), _FEWEST_POINTS)
     keys = ("title", "x_label", "y_label", "shade_label", "log_x", "log_y")
-    curves = [_curve_data(curve, figure.x_label is None, points) for curve in figure.curves]
+    curves = [_curve_data(curve, figure.x_label is None, points) for curve in drawn]
     named = any(name.lower() not in figure.y_label.lower() for name in {curve.name for curve in figure.curves})
     return {**{key: getattr(figure, key) for key in keys}, "curves": curves, "named": named}
+
+
+def _fewer_shades(curves: Sequence[Curve], max_points: int) -> Sequence[Curve]:
+    """Where points are short, fewer cycles drawn well say more than many drawn badly."""
+    shades = sorted({curve.shade for curve in curves if curve.shade is not None})
+    count = max(len(shades) * max_points // (_FAIR_POINTS * max(len(curves), 1)), _FEWEST_SHADES)
+    if count >= len(shades):
+        return curves
+    kept = {None, *(shades[round(place)] for place in np.linspace(0, len(shades) - 1, count))}
+    return [curve for curve in curves if curve.shade in kept]
 
 
 def _curve_data(curve: Curve, against_time: bool, max_points: int) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pytest
 from calorbus.api import Rows, UserError
 from calorbus.cli.running import print_report
 from calorbus.runtime.events import event_stream
+from calorbus.views.drawing import figure_data
 from calorbus.views.page import sheet_of, write_page
 from calorbus.views.parts import Curve, Figure, Table
 from tests.support import damay_cell as damay
@@ -83,6 +84,12 @@ def test_a_sheet_is_thinned_to_its_share_of_the_file_and_keeps_its_peaks():
     assert 30_000 < len(sheet.figures) < 100_000
     for figure in json.loads(gzip.decompress(base64.b64decode(sheet.figures))):
         assert np.frombuffer(base64.b64decode(figure["curves"][0]["y"]["data"]), "<f4").max() == 99
+
+
+def test_a_small_share_draws_fewer_cycles_with_the_first_and_the_last():
+    curves = [Curve(np.arange(100), np.arange(100), shade=cycle) for cycle in range(1, 14)]
+    for points, cycles in ((320, [1, 5, 9, 13]), (2000, list(range(1, 14)))):
+        assert [curve["shade"] for curve in figure_data(Figure("", curves, "x", "y"), points)["curves"]] == cycles
 
 
 def test_mistakes_get_a_message_and_overwrite_nothing(tmp_path):
