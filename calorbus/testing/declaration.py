@@ -16,7 +16,7 @@ def require(condition: object, cls: type[Plugin], problem: str) -> None:
 
 
 def check_declaration(cls: type[Plugin]) -> None:
-    """It has a name, a docstring and described settings, and a processor's panels show fields that it declares."""
+    """It has a name, a docstring and described settings, and its panels show fields that it declares."""
     require(vars(cls).get("name"), cls, 'it needs a name of its own, such as name = "gauge"')
     try:
         check_name(cls.name)
@@ -34,11 +34,11 @@ def check_declaration(cls: type[Plugin]) -> None:
     if issubclass(cls, Processor):
         for role in ("inputs", "optional", "follows"):
             require(not isinstance(getattr(cls, role), str), cls, f"its {role} must be a sequence of names, not one")
-        if fields:
-            check_panels(cls, fields)
+    if fields:  # else they depend on the settings, and a panel is drawn where its fields exist
+        _check_panels(cls, fields)
 
 
-def check_panels(cls: type[Plugin], fields: Sequence[Field]) -> None:
+def _check_panels(cls: type[Plugin], fields: Sequence[Field]) -> None:
     units = {field.name: field.unit for field in fields}
     for panel in cls.panels or ():
         for name in filter(None, (*panel.y, panel.x, panel.std, *panel.curves_by)):

@@ -9,7 +9,7 @@ from calorbus.runtime.bench import Bench
 from calorbus.runtime.campaign import Configured
 from calorbus.runtime.events import EVENTS
 from calorbus.testing.cutting import difference, feed_in_pieces
-from calorbus.testing.declaration import check_declaration, check_panels, require, settings_of
+from calorbus.testing.declaration import check_declaration, require, settings_of
 
 _TOLERANCE = 1e-9
 _TRIALS = (
@@ -44,7 +44,6 @@ def check_together(
     bench = new_bench()
     for cls in classes:
         require(cls.name in bench.plan.steps, cls, f"it does not run on these rows. {bench.plan.off.get(cls.name)}")
-        check_panels(cls, bench.streams[cls.name].fields)
     for name, rows in measured.items():
         bench.add(name, rows)
     whole = bench.finish()

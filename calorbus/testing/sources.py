@@ -11,7 +11,7 @@ import numpy as np
 
 from calorbus.api import Rows, Source
 from calorbus.testing.cutting import difference
-from calorbus.testing.declaration import check_declaration, check_panels, require, settings_of, stored
+from calorbus.testing.declaration import check_declaration, require, settings_of, stored
 
 _IDLE_S = 0.01
 _MOST_STARTS = 5
@@ -93,8 +93,6 @@ class _Run:
             time.sleep(_IDLE_S)
             return
         streams = {f"{stream.cell}/{stream.name}": stream for stream in source.streams()}
-        if source.fields:
-            check_panels(self.cls, source.fields)
         for cell, rows, stream_name in batches:
             name = f"{cell}/{stream_name or source.source_name}"
             require(name in streams, self.cls, f"it returned rows for {name}, which it does not declare")

@@ -8,7 +8,7 @@ from calorbus.api import UserError
 from calorbus.cli.commands.plugins import Format, plugins
 from calorbus.cli.reference.schema import campaign_schema
 from calorbus.runtime.registry import load_registry
-from tests.support.snippets import write_files
+from tests.support.snippets import ROOT, write_files
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +44,13 @@ def test_a_lone_file_is_described_and_a_broken_one_is_named_and_skipped(tmp_path
     assert "The gauge's TCP port." in json.dumps(json.loads(capsys.readouterr().out))
 
 
+@pytest.mark.parametrize(("form", "page"), [(Format.markdown, "settings.md"), (Format.schema, "campaign.schema.json")])
+def test_the_generated_docs_are_current(capsys, form, page):
+    plugins(form=form)
+    current = capsys.readouterr().out == (ROOT / "docs" / page).read_text(encoding="utf-8")
+    assert current, f"run: calorbus plugins --format {form} > docs/{page}"
+
+
 def test_an_unknown_name_gets_a_suggestion():
     with pytest.raises(UserError, match="Did you mean 'heat'"):
         plugins("haet")
@@ -56,6 +63,7 @@ FILE = '[sources.a]\nplugin = "file"\ncell = "A1"\n'
     ("text", "valid"),
     [
         (FILE + 'path = "a.csv"', True),
+        (FILE + 'path = "a.csv"\ncolumns = { voltage_V = "U", current_A = { column = 2, unit = "mA" } }', True),
         (FILE, False),
         (FILE + 'path = "a.csv"\npaht = 1', False),
         ('[sources.a]\ncell = "A1"', False),

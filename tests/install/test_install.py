@@ -69,9 +69,18 @@ def test_demo_and_analyze_run(scripts, tmp_path):
 @pytest.mark.soak
 def test_a_missing_extra_is_named(scripts, tmp_path):
     (tmp_path / "log.tdms").write_bytes(b"TDSm" + bytes(100))
-    (tmp_path / "log.nda").write_bytes(b"NEWARE" + bytes(2000))
+    (tmp_path / "log.nda").write_bytes(b"NEWARE" + bytes(range(256)) * 8)
     for name, extra in (("log.tdms", "tdms"), ("log.nda", "neware")):
         assert f"'{extra}' extra" in run(scripts / "calorbus", "read", name, cwd=tmp_path, check=False).stderr
+    address, channels = f"127.0.0.1:{free_port()}", '[{ channel = 101, field = "surface_degC", cell = "A1" }]'
+    visa = f"TCPIP::{address.replace(':', '::')}::SOCKET"
+    (tmp_path / "campaign.toml").write_text(
+        f'[cells.A1]\n[sources.a]\nplugin = "modbus"\naddress = "{address}"\nchannels = {channels}\n'
+        f'[sources.b]\nplugin = "scpi"\naddress = "{visa}"\nchannels = {channels}\n'
+        f'[sinks.c]\nplugin = "nats"\nservers = ["nats://{address}"]'
+    )
+    printed = " ".join(run(scripts / "calorbus", "check", "campaign.toml", cwd=tmp_path, check=False).stdout.split())
+    assert all(f"'{extra}' extra" in printed for extra in ("modbus", "visa", "nats")), printed
 
 
 @pytest.mark.soak

@@ -34,7 +34,7 @@ def ageing(folder):
 
 def check_up(folder):
     rows = simulated("cycler", cycles=1, gitt_every=1)
-    return "[cells.A]\ncapacity_Ah = 0.7\ninitial_soc = 1.0", {"cycler": rows[::10]}
+    return "[cells.A]\ncapacity_Ah = 0.7\ninitial_soc = 1.0", {"cycler": rows[: len(rows) // 2 : 10]}
 
 
 def sinusoid(folder):
@@ -51,7 +51,21 @@ def wavelengths(folder):
     return f"[cells.A]\n[processors.recalibrated]\ngratings = [{grating}]", measured
 
 
+def modelled(folder):
+    (folder / "twin").mkdir()
+    for name, text in {
+        "cell": "capacity_Ah,heat_capacity_J_per_K,resistance_K_per_W,equilibrium_degC\n0.7,50,12,25",
+        "ocv": "soc,ocv_V\n0,3\n1,4.2",
+        "entropy": "soc,dudt_mV_per_K\n0,-0.3\n1,0.1",
+        "resistance": "soc,series_ohm\n0,0.1\n1,0.08",
+    }.items():
+        (folder / "twin" / f"{name}.csv").write_text(text)
+    measured = {"cycler": ageing_cell.logged(ageing_cell.campaign(4))[:300]}
+    return ageing_cell.CELL + '[processors.twin]\ntables = "twin"', measured
+
+
 RIGS = {
+    modelled: ["twin"],
     wavelengths: ["recalibrated"],
     check_up: ["gitt"],
     sinusoid: ["etis"],
@@ -86,10 +100,11 @@ def test_the_live_drivers_conform_and_a_check_takes_none_of_their_rows(tmp_path,
     assert "internal_degC=" in capsys.readouterr().out
 
 
-def test_the_file_source(tmp_path):
-    (tmp_path / "a.csv").write_text("unix_time_s,voltage_V\n" + "".join(f"{17e8 + n},3.7\n" for n in range(300_000)))
+def test_the_file_source(tmp_path, monkeypatch):
+    monkeypatch.setattr("calorbus.plugins.files.containers.text._PIECE_BYTES", 2**15)  # so that it restarts mid-file
+    (tmp_path / "a.csv").write_text("unix_time_s,voltage_V\n" + "".join(f"{17e8 + n},3.7\n" for n in range(9000)))
     streams = check_source(BUILT_IN["source"]["file"], {"cell": "A1", "path": "a.csv"}, rows=10**6, folder=tmp_path)
-    assert len(streams["A1/file"]) == 300_000
+    assert len(streams["A1/file"]) == 9000
 
 
 def test_the_nats_sink_and_source(tmp_path):
