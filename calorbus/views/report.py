@@ -28,8 +28,7 @@ def write_report(campaign: Campaign, path: Path, say: Callable[[str], None] = la
             warnings = list(_warnings(parts))
             for warning in warnings:
                 say(f"{cell}: {warning}" if len(cells) > 1 else warning)
-            summary = [part for part in parts if isinstance(part, Facts) and part.page == "Summary"]
-            facts[cell] = {"Warnings": len(warnings), **dict(value for part in summary for value in part.values)}
+            facts[cell] = {"Warnings": len(warnings), **dict(_headlines(parts))}
     write_sheets(path, campaign.name, "Calorimetry report", sheets, _overview(facts) if len(cells) > 1 else None)
 
 
@@ -37,6 +36,13 @@ def _warnings(parts: list[Part]) -> Iterator[str]:
     for part in parts:
         if isinstance(part, Paragraph) and part.page == "Summary" and part.level != "info":
             yield f"{part.title or part.level.capitalize()}: {part.text}"
+
+
+def _headlines(parts: list[Part]) -> Iterator[tuple[str, str]]:
+    """Without the cycle that a label may name, since cells at different cycles share a column."""
+    for part in parts:
+        if isinstance(part, Facts) and part.page == "Summary":
+            yield from ((label.partition(" in cycle ")[0], value) for label, value in part.values)
 
 
 def _overview(facts: Mapping[str, Mapping[str, object]]) -> Table:
