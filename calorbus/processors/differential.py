@@ -16,6 +16,8 @@ _OCV, _GITT, _ENTHALPY = "ocv_curve.ocv_V", "gitt.ocv_V", "enthalpy_potential_V"
 _BINS_PER_CAPACITY, _MOST_POINTS, _LEAST_POINTS = 500, 400, 8
 _HOLD_BAND_V, _HOLD_SHARE, _UNSTEADY_SHARE, _LEAST_COVERAGE = 0.04, 0.97, 0.03, 0.8
 _COARSE_SOC = 0.008
+_ENTHALPY_STD, _SMOOTHING_STDS = "enthalpy_potential_std_V", 3
+"""Any less smoothing than this, and the noise in U_H makes peaks of its own."""
 _NOTES = {
     "dQ/dV": "Charge is above the axis, discharge below. Overpotential shifts the peaks; voltage holds are left out.",
     "dQ/dU": "From GITT for each direction; a new OCV curve that has no direction is drawn as a charge.",
@@ -29,7 +31,7 @@ class Differential(CycleHalves):
     name = "differential"
     bins_per_capacity = _BINS_PER_CAPACITY
     inputs = (*STATE_INPUTS, "current_A", "voltage_V")
-    optional = (f"enthalpy.{_ENTHALPY}",)
+    optional = (f"enthalpy.{_ENTHALPY}", f"enthalpy.{_ENTHALPY_STD}")
     follows = (CYCLES, _OCV, _GITT)
     fields = (
         *CURVE_KEYS,
@@ -48,10 +50,11 @@ class Differential(CycleHalves):
         """Standard deviation of the Gaussian that smooths the curves; at least half a step is used."""
 
     def gathered(self) -> list[str]:
-        return ["current_A", "voltage_V", _ENTHALPY]
+        return ["current_A", "voltage_V", _ENTHALPY, _ENTHALPY_STD]
 
     def process(self, rows: Rows) -> Rows | None:
-        return super().process(rows if _ENTHALPY in rows else Rows(rows.time_ns, rows.columns | {_ENTHALPY: np.nan}))
+        unknown = dict.fromkeys((_ENTHALPY, _ENTHALPY_STD), np.nan)
+        return super().process(rows if _ENTHALPY in rows else Rows(rows.time_ns, rows.columns | unknown))
 
     def curves(self, halves: list[Half], followed: dict[str, Rows]) -> list[Rows | None]:
         ocv, pulses = followed[_OCV], followed[_GITT]
@@ -108,8 +111,12 @@ class Differential(CycleHalves):
         low_V, high_V = np.nanmin(potentials_V), np.nanmax(potentials_V)
         step_V = self.settings.step_V * max(np.ceil((high_V - low_V) / self.settings.step_V / _MOST_POINTS), 1)
         grid_V = np.round(np.arange(np.floor(low_V / step_V), np.floor(high_V / step_V) + 2) * step_V, 9)
+        smoothing_V = dict.fromkeys(paths, self.settings.smoothing_V)
+        if "dQ/dU_H" in paths:
+            std_V = _middle(np.nan_to_num(half["bins"][_ENTHALPY_STD]))
+            smoothing_V["dQ/dU_H"] = max(self.settings.smoothing_V, _SMOOTHING_STDS * std_V)
         values = {
-            CURVES[curve]: half["direction"] * charge_per_volt(*path, grid_V, self.settings.smoothing_V)
+            CURVES[curve]: half["direction"] * charge_per_volt(*path, grid_V, smoothing_V[curve])
             for curve, path in paths.items()
         }
         curves = Rows(np.zeros(len(grid_V)), dict.fromkeys(CURVES.values(), np.nan) | values, potential_V=grid_V)
