@@ -38,7 +38,7 @@ class Gas(api.Processor):
     name = "gas"
     inputs = ("pressure_kPa", "gas_degC")
     automatic = False  # it cannot run without the volume
-    fields = (Field("gas_umol", "Gas given off", unit="µmol"),)
+    fields = (Field("gas_umol", "Gas given off"),)
     panels = (Panel("Gas given off", ["gas_umol"], page="Ageing"),)
 
     class Settings(api.Settings):

@@ -18,12 +18,10 @@ MAX_TEXT_BYTES = 8000
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
 _RESERVED_FIELDS = {"time", "time_ns", "unix_time_s", "cell", "campaign", "revision"}
-_UNITS = {"degC": "°C", "deg": "°", "ohm": "Ω", "percent": "%", "m2": "m²", "ustrain": "µε", "uV": "µV", "uA": "µA"} | {
-    unit: unit
-    for unit in re.findall(
-        r"\w+", "A mA V mV W mW K mK Ah mAh Wh mWh J mol s ms h Hz nm pm um mm g kg N Pa kPa MPa bar"
-    )
-}
+_PLAIN_UNITS = "A mA V mV W mW K mK Ah mAh Wh mWh J kJ mol mmol s ms h Hz nm pm um mm mg g kg mL L N kN ppm"
+_UNITS = {unit: unit for unit in (*_PLAIN_UNITS.split(), "Pa", "hPa", "kPa", "MPa", "mbar", "bar")}
+_UNITS |= {"degC": "°C", "deg": "°", "ohm": "Ω", "percent": "%", "m2": "m²", "ustrain": "µε"}
+_UNITS |= {"uV": "µV", "uA": "µA", "umol": "µmol"}
 
 
 def check_name(name: str) -> str:

@@ -11,6 +11,7 @@ from calorbus.processors.tools.halves import STATE_INPUTS, Half, Halves, Pairs, 
 from calorbus.processors.tools.signal import WORST_DUDT_STD_MV_PER_K, steady_load
 
 _POINTS_PER_CAPACITY = 100
+_SUSPECT_MV_PER_K = 0.3
 _HEAT = ("heat_W", "heat_std_W", "heat_noise_W", "mean_current_A", "cell_degC", "window_s")
 _SPLIT = ("dudt_mV_per_K", "dudt_std_mV_per_K", "ocv_V")
 
@@ -110,6 +111,13 @@ class EntropyProfile(api.Processor):
         if not np.isfinite(sides[3]).any():
             self._say(
                 "dU/dT needs a temperature. Give equilibrium_degC in the cell's `thermal` table.", charge["end_ns"]
+            )
+        apart = np.abs(self._at(charge, "dudt_mV_per_K", soc) - self._at(discharge, "dudt_mV_per_K", soc))
+        if (apart > _SUSPECT_MV_PER_K).sum() > np.isfinite(apart).sum() / 2:
+            self._say(
+                f"The `charge` and `discharge` profiles are mostly over {_SUSPECT_MV_PER_K} mV/K apart: the heat does "
+                "not match the electrical losses. Check the thermal model and the OCV before trusting any profile.",
+                charge["end_ns"],
             )
         return self._profile(discharge, "pair", *pair_dudt_mV_per_K(*sides))
 

@@ -33,11 +33,20 @@ class OcvCurve(api.Processor):
         Field("ocv_V"),
         Field("cycle", "The cycle that it was taken from; 0 for a table", kind="int", key=True),
         Field("origin", "GITT, table or mean voltage", kind="text", key=True),
+        Field("direction", "Of the half-cycle that completed it; 0 for a table", kind="int", key=True),
         Field("charge_Ah", "The net charge at which this point was measured"),
         Field("gaps", "The count of gaps in `state` then"),
         Field("measured_until_s", "When that was over, in unix time. Earlier rows find their OCV by charge, not soc"),
     )
-    panels = (Panel("Open-circuit voltage", ["ocv_V"], x="soc", curves_by=["origin", "cycle"], page="Thermodynamics"),)
+    panels = (
+        Panel(
+            "Open-circuit voltage",
+            ["ocv_V"],
+            x="soc",
+            curves_by=["origin", "cycle", "direction"],
+            page="Thermodynamics",
+        ),
+    )
 
     def choose_inputs(self, available: Callable[[str], bool]) -> None:
         if not self.cell.capacity_Ah:
@@ -75,7 +84,7 @@ class OcvCurve(api.Processor):
         if self.table and not self.backfill.known:
             self.backfill.see(rows[:1])
             times = np.full(len(self.table["soc"]), self.backfill.stamp())
-            curves.append(Rows(times, self.table, cycle=0, origin="table"))
+            curves.append(Rows(times, self.table, cycle=0, direction=0, origin="table"))
         if self.table and not self.has_gitt:
             self.settled_ns = FOREVER_NS
             return Rows.concat(curves)
@@ -130,7 +139,7 @@ class OcvCurve(api.Processor):
     def _measured(self, half: Half, soc: Floats, ocv_V: Floats, origin: str) -> Rows:
         return Rows(
             np.full(len(soc), self.backfill.stamp()),
-            {key: half[key] for key in ("cycle", "gaps")},
+            {key: half[key] for key in ("cycle", "direction", "gaps")},
             soc=soc,
             ocv_V=ocv_V,
             origin=origin,

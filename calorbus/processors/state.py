@@ -31,6 +31,7 @@ class State(api.Processor):
         Field("half", "1 in a cycle's charge half and -1 in its discharge half, with their rests", kind="int"),
         Field("energy_Wh", "Net electrical energy put in since the first row"),
         Field("gaps", "How many gaps, with unknown charge, have come before", kind="int"),
+        Field("timing_variance", "Running sum of the squared charge that the log cannot place at steps", unit="Ah²"),
     )
     panels = (Panel("State of charge", ["soc"]),)
 
@@ -45,7 +46,7 @@ class State(api.Processor):
     def start(self) -> None:
         self.held = Rows()
         self.previous = {name: Previous() for name in ("time_ns", "current_A", "voltage_V", "direction", "hours")}
-        self.totals = {name: Total() for name in ("charge_Ah", "energy_Wh", "gaps", "step")}
+        self.totals = {name: Total() for name in ("charge_Ah", "energy_Wh", "gaps", "step", "timing_variance")}
         self.full = FullCharge(self.cell.capacity_Ah, self.cell.initial_soc, self.settings.full_voltage_V)
         self.cycle, self.half, self.opening, self.step, self.gaps = 1, 0, 0, 0, 0
         self.turning_Ah = self.half_start_Ah = 0.0
@@ -82,6 +83,7 @@ class State(api.Processor):
         increments = {
             "charge_Ah": hours * mean(current, before["current_A"]),
             "energy_Wh": hours * mean(current * voltage, before["current_A"] * before["voltage_V"]),
+            "timing_variance": np.where(periodic & ~same_step, hours * (current - before["current_A"]) / 2, 0) ** 2,
             "gaps": gap,
             "step": ~same_step | gap,
         }
@@ -117,7 +119,7 @@ class State(api.Processor):
         self.held, rows = rows[np.arange(done, len(rows))], rows[:done]
         return Rows(
             rows.time_ns,
-            {name: rows[name] for name in ("charge_Ah", "step", "direction", "energy_Wh", "gaps")},
+            {name: rows[name] for name in ("charge_Ah", "step", "direction", "energy_Wh", "gaps", "timing_variance")},
             soc=1 + (rows["charge_Ah"] - full_Ah[:done]) / (self.cell.capacity_Ah or np.nan),
             cycle=cycle[:done],
             half=half[:done],

@@ -17,7 +17,8 @@ _UNKNOWN = Estimate(np.nan, np.nan)
 _UNCHECKED_AMBIENT = Estimate(0.0, 0.5)
 _WORST_TAU, _WORST_RESISTANCE = 0.15, 0.25
 _AMBIENT_PATIENCE_S = 6 * 3600
-_STATE = ("state.charge_Ah", "state.energy_Wh", "state.direction", "state.cycle", "state.gaps", "voltage_V")
+_TOTALS = ("charge_Ah", "energy_Wh", "timing_variance", "gaps", "cycle")
+_STATE = (*(f"state.{name}" for name in _TOTALS), "state.direction", "voltage_V")
 
 
 class ThermalModel(api.Processor):
@@ -76,7 +77,7 @@ class ThermalModel(api.Processor):
             self.backfill.see(rows[:1])
         valid, samples = self.temperatures.of(rows)
         rows = rows[valid]
-        samples.columns |= {name: rows[name] for name in ("charge_Ah", "energy_Wh", "gaps", "voltage_V", "cycle")}
+        samples.columns |= {name: rows[name] for name in (*_TOTALS, "voltage_V")}
         samples.columns["load"] = np.abs(rows["direction"])
         return self._take(self.binner.add(samples))
 

@@ -83,7 +83,7 @@ def derived_streams(
         before = stored.get(name)
         revision, code = (before.revision + 1 if before else 1), code_of(campaign, cls)
         fields = tuple(step.new_processor().fields)
-        retyped = before and any(old.name == f.name and old.kind != f.kind for old in before.fields for f in fields)
+        retyped = before and {(f.name, f.kind) for f in before.fields} - {(f.name, f.kind) for f in fields}
         if before and before.provenance["recipe"] == recipe and name not in renew and not retyped:
             revision, code = before.revision, list(dict.fromkeys([*before.provenance["code"], *code]))
         provenance = {"plugin": name, "settings": plain_settings(settings), "code": code, "recipe": recipe}

@@ -67,6 +67,13 @@ def test_self_calibration_finds_the_rig_and_serves_the_rows_before_it():
     assert set(results["heat_split"]["ocv_origin"]) == {"mean voltage"}
 
 
+def test_a_slow_log_widens_the_calibrations_uncertainty_enough():
+    model = derive(cell.CELL, {"log": cell.logged(cell.truth(((0, 1800), *cell.cycle(depth=0.975)), 10.0))})[
+        "thermal_model"
+    ]
+    assert abs(model["resistance_K_per_W"][0] - 61.9) < 2 * model["resistance_std_K_per_W"][0] < 3
+
+
 @pytest.mark.parametrize("initial_soc", ["initial_soc = 0.97", ""])
 def test_the_first_cycles_split_does_not_depend_on_a_guessed_initial_soc(initial_soc):
     campaign = f"[cells.A]\ncapacity_Ah = 0.7\n{initial_soc}\n{cell.THERMAL}[processors.state]\nfull_voltage_V = 4.1"
@@ -135,6 +142,13 @@ def test_a_wrong_resistance_is_noticed():
         cell.CELL + "thermal = { heat_capacity_J_per_K = 100, resistance_K_per_W = 31 }", {"log": cell.logged(EXACT)}
     )
     assert "energy balance gives R = 61." in messages(results)
+
+
+def test_a_wrong_thermal_model_is_noticed_without_rests():
+    thermal = "thermal = { heat_capacity_J_per_K = 150, resistance_K_per_W = 20, equilibrium_degC = 41 }"
+    log = {"log": cell.logged(cell.truth(((-0.7, 3500), (0.7, 3500))))}
+    assert "does not match the electrical losses" in messages(derive(cell.CELL + thermal, log))
+    assert not messages(derive(cell.CELL + cell.THERMAL, log))
 
 
 @cache

@@ -18,6 +18,7 @@ def analyze(
     heat_capacity_j_per_k: Annotated[float | None, typer.Option(help="C; calibrated if not given.")] = None,
     resistance_k_per_w: Annotated[float | None, typer.Option(help="R; calibrated if not given.")] = None,
     equilibrium_degc: Annotated[float | None, typer.Option(help="Where the resting cell settles.")] = None,
+    max_gap_s: Annotated[float | None, typer.Option(help="Rows further apart leave a gap; 300 s if not given.")] = None,
     *,
     file_options: FileOptions,
 ) -> None:
@@ -31,4 +32,4 @@ def analyze(
         "equilibrium_degC": equilibrium_degc,
     }
     cell = {"capacity_Ah": capacity_ah, "initial_soc": initial_soc, "ocv": ocv and ocv.absolute(), "thermal": thermal}
-    run_to_report(write_analysis(out, files, cell, file_options), live=False)
+    run_to_report(write_analysis(out, files, cell | {"max_gap_s": max_gap_s}, file_options), live=False)
