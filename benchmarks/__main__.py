@@ -7,7 +7,7 @@ import sys
 
 import psutil
 
-NAMES = ("startup", "bus", "influxdb", "pipeline", "live", "hyperion", "capacity", "files", "report")
+NAMES = ("startup", "bus", "influxdb", "pipeline", "live", "hyperion", "capacity", "files")
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

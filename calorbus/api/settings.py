@@ -1,5 +1,6 @@
 """Typed settings: what a table in the campaign file may hold."""
 
+import multiprocessing
 import os
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,12 +9,14 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, mode
 
 from calorbus.errors import UserError
 
+_DESCRIBED = multiprocessing.parent_process() is None  # reading docstrings parses source files, and no node shows them
+
 
 class Settings(BaseModel):
     """A pydantic model that refuses unknown keys. The docstring under an attribute is its description."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=_DESCRIBED, defer_build=True
     )
 
 

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` stays quick."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -21,9 +22,12 @@ def load_commands() -> typer.Typer:
 def main() -> None:
     # A process's arrays are small; a pool of idle threads in each would only cost memory and start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # most objects come from imports, and last
     sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
     try:
         load_commands()(prog_name="calorbus")
     except UserError as error:
         print(f"calorbus: {error}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        gc.freeze()  # so that the exit does not collect them either

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -11,7 +12,7 @@ from calorbus.bus.link import HubAddress
 from calorbus.runtime.campaign_schema import CampaignFile, PluginTable
 from calorbus.runtime.campaign_text import CampaignText, Place, read_text, suggest
 from calorbus.runtime.events import EVENTS
-from calorbus.runtime.registry import load_registry
+from calorbus.runtime.registry import Registry, load_registry
 
 P = TypeVar("P", bound=Plugin)
 
@@ -26,7 +27,8 @@ class Configured(Generic[P]):
 class Campaign:
     """Loading touches no data file and no instrument. `text` stands in for the file's contents if it is given."""
 
-    def __init__(self, path: Path, text: str | None = None) -> None:
+    def __init__(self, path: Path, text: str | None = None, *, checked: bool = False) -> None:
+        """If it has been `checked` before, plugins are loaded only when they are asked for."""
         self.path = path
         self.source_text = CampaignText(path, read_text(path) if text is None else text)
         self.file = self.source_text.validate(CampaignFile, self.source_text.parse())
@@ -36,19 +38,36 @@ class Campaign:
         self.data_dir = self.file.campaign.data_dir
         key = ClientKey.read(Path(key_file)) if (key_file := os.environ.get("CALORBUS_KEY")) else None
         self.hub = HubAddress(self.data_dir, self.file.hub.address, self.file.hub.secure, key)
-        self.registry = load_registry(tuple(self.file.campaign.plugins))
         self.cells = {
             name: Cell.model_construct(
                 table.model_fields_set, **{key: getattr(table, key) for key in Cell.model_fields}
             )
             for name, table in self.file.cells.items()
         }
-        self.sources: dict[str, Configured[Source]] = self._configure("source", self.file.sources)
-        self.sinks: dict[str, Configured[Sink]] = self._configure("sink", self.file.sinks)
-        self._check_names()
-        self.source_cells = {name: self._cells_of(name) for name in self.sources}
-        self.processors = {cell: self._processors_of(cell) for cell in self.cells}
+        if not checked:
+            self._check_names()
+            _ = self.sinks, self.source_cells, self.processors
+
+    @cached_property
+    def registry(self) -> Registry:
+        return load_registry(tuple(self.file.campaign.plugins))
+
+    @cached_property
+    def sources(self) -> dict[str, Configured[Source]]:
+        return self._configure("source", self.file.sources)
+
+    @cached_property
+    def sinks(self) -> dict[str, Configured[Sink]]:
+        return self._configure("sink", self.file.sinks)
+
+    @cached_property
+    def source_cells(self) -> dict[str, list[str]]:
+        return {name: self._cells_of(name) for name in self.sources}
+
+    @cached_property
+    def processors(self) -> dict[str, dict[str, Configured[Processor]]]:
         """For each cell, the processors that are not switched off. Whether they can run is for the plan to say."""
+        return {cell: self._processors_of(cell) for cell in self.cells}
 
     def new_source(self, name: str, *, until_done: bool = False) -> Source:
         return self.sources[name].cls(self.sources[name].settings, name, until_done=until_done)

@@ -1,22 +1,14 @@
 """A campaign's nodes, and one of them as a child process."""
 
-import contextlib
 import multiprocessing
-import os
-import pkgutil
-import signal
-import threading
 import time
-from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import NamedTuple
 
-from calorbus.errors import UserError
-from calorbus.runtime.backoff import Backoff, describe
+from calorbus.runtime import child
+from calorbus.runtime.backoff import Backoff
 from calorbus.runtime.campaign import Campaign
-from calorbus.runtime.nodes.node import Node, log
 
-STOP_S = 15.0
 _STEADY_S = 30.0
 _NODES = "calorbus.runtime.nodes"
 
@@ -42,45 +34,11 @@ def node_specs(campaign: Campaign, *, remote_too: bool = False) -> list[NodeSpec
     return [spec for spec in specs if remote_too or spec.name not in campaign.file.hub.remote]
 
 
-def run_node(spec: NodeSpec, node: Node) -> None:
-    with node.running():
-        try:
-            pkgutil.resolve_name(spec.target)(node, *spec.arguments)
-        except Exception:
-            log.exception("The node stops.")
-            raise
-
-
-def _child_main(spec: NodeSpec, path: Path, applied: Path, until_done: bool, parent: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the supervisor, which stops the nodes in order
-    stopping = threading.Event()
-
-    def stop_when_told_or_orphaned() -> None:
-        with contextlib.suppress(OSError):
-            parent.poll(None)
-        stopping.set()
-        time.sleep(STOP_S)
-        os._exit(1)
-
-    threading.Thread(target=stop_when_told_or_orphaned, daemon=True).start()
-    signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=stopping.set).start())
-    try:
-        node = Node(spec.name, path, applied, until_done=until_done)
-        node.stopping = stopping
-        run_node(spec, node)
-    except UserError as error:
-        with contextlib.suppress(OSError):
-            parent.send_bytes(describe(error).encode())
-        raise SystemExit(1) from None
-    except Exception:
-        raise SystemExit(1) from None  # the traceback is in the node's log
-
-
 class Child:
     """A node's process. Only bytes come back from it: the message of a mistake that the user can mend."""
 
     def __init__(self, spec: NodeSpec, path: Path, applied: Path, until_done: bool) -> None:
-        self.spec, self._arguments = spec, (spec, path, applied, until_done)
+        self.spec, self._arguments = spec, (spec.name, spec.target, spec.arguments, path, applied, until_done)
         self.backoff = Backoff()
         self.starts = 0
         self.start()
@@ -88,7 +46,7 @@ class Child:
     def start(self) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_child_main, args=(*self._arguments, theirs), name=self.spec.name)
+        self.process = context.Process(target=child.main, args=(*self._arguments, theirs), name=self.spec.name)
         self.process.start()
         theirs.close()
         self.started_s, self.starts, self.mourned = time.monotonic(), self.starts + 1, False
@@ -111,7 +69,7 @@ class Child:
         self._pipe.close()
 
     def wait(self) -> None:
-        self.process.join(STOP_S + 5)
+        self.process.join(child.STOP_S + 5)
         if self.process.is_alive():
             self.process.kill()
             self.process.join()

@@ -40,7 +40,7 @@ def record_of(measured: Measured, cell: Cell, say: Say) -> Record:
         if "voltage_V" not in measured:
             raise Unavailable("With a current it needs voltage_V too, for the heat.")
         state = _state(_aligned(measured, ["current_A", "voltage_V"], cell), cell)
-        fields = [Field(name) for name in ("energy_Wh", "charge_Ah", "voltage_V")]
+        fields = [Field(name) for name in ("energy_Wh", "charge_Ah", "timing_variance", "voltage_V")]
         fields += [Field(name, kind="int") for name in ("direction", "cycle", "gaps")]
         rows.columns |= resample(state, fields, rows.time_ns, 0, 2**62)
         rows = rows[np.isfinite(rows["gaps"])]

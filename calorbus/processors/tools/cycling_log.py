@@ -13,8 +13,8 @@ _KEPT_RESTS, _KEPT_ENDS = 8, 1000
 _CLOSURE = 0.03
 """A loop's charge deficit may be this share of its swing."""
 _CLOSING_STD_V = 0.03
-_HALF_SWING_V = 0.6
-"""Charge that is misplaced at a step is closed at a voltage about this far from its own."""
+_TIMING_STD_V = 1.5 / 3**0.5
+"""Steps that are all logged early or late move charge across the whole voltage window, at most about 1.5 V."""
 _ENERGY_STD = 0.005
 """A loop's heat is a small difference of large energies: 0.015 % between the two current ranges makes this."""
 
@@ -92,6 +92,6 @@ class CyclingLog:
             return None
         heat_J = 3600 * float(self._heat_Wh(loop[:1], loop[1:])[0])
         change = {name: float(column[1] - column[0]) for name, column in loop.columns.items()}
-        errors_Wh = [_CLOSING_STD_V * change["charge_Ah"], _HALF_SWING_V * abs(change["timing_variance"]) ** 0.5]
+        errors_Wh = [_CLOSING_STD_V * change["charge_Ah"], _TIMING_STD_V * abs(change["timing_variance"]) ** 0.5]
         heat = Estimate(heat_J, float(np.hypot(3600 * np.hypot(*errors_Wh), _ENERGY_STD * heat_J)))
         return resistance_from_loop(heat, change["excess_K_s"], np.ptp(loop.time_ns) / 1e9, change["cell_degC"], fit)

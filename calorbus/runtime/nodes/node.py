@@ -67,9 +67,9 @@ class Node:
     def __init__(self, name: str, path: Path, applied: Path | None = None, *, until_done: bool = False) -> None:
         """`applied` is the supervisor's copy of the campaign file, so that edits during a run reach no node."""
         self.name, self.until_done = name, until_done
+        self.stopping = threading.Event()
         self._path, self._applied = path, applied
         self.campaign = self.load_campaign()
-        self.stopping = threading.Event()
         self._report: dict[str, Any] = {"state": "starting", "detail": ""}
         self._report_now = threading.Event()
         self._beat_s = time.monotonic()
@@ -78,7 +78,7 @@ class Node:
         self.backoff = Backoff()
 
     def load_campaign(self) -> Campaign:
-        return Campaign(self._path, self._applied.read_text(encoding="utf-8") if self._applied else None)
+        return Campaign(self._path, (self._applied or self._path).read_text(encoding="utf-8"), checked=True)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -88,6 +88,9 @@ class Node:
             threading.Thread(target=self._report_loop, daemon=True).start()
             try:
                 yield
+            except Exception:
+                log.exception("The node stops.")
+                raise
             finally:
                 self.stopping.set()
                 if self._publisher:
