@@ -25,6 +25,7 @@ FILE_VALUES = 4_000_000
 """Small files are merged until they hold about this many values, which bounds both file count and memory."""
 _GROUP_VALUES = 400_000
 _FILE_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
+_ENCODINGS = {"double": "BYTE_STREAM_SPLIT"}
 _ENTRY, _SUPERSEDED = "_stream.json", ".superseded"
 
 
@@ -112,14 +113,15 @@ class Archive:
             if earlier.schema != table.schema:
                 break
             table, first_row = pa.concat_tables([earlier, table]), piece.first_row
+        numeric = [field for field in table.schema if field.type != pa.string()]
         with replacing(self.topic_folder(block.topic) / f"{first_row:012d}-{block.end_row:012d}.parquet") as scratch:
             pq.write_table(
                 table.replace_schema_metadata({"calorbus_archive_version": str(VERSION), "topic": block.topic}),
                 scratch,
                 row_group_size=max(1, _GROUP_VALUES // width),
                 compression="zstd",
-                use_dictionary=[field.name for field in table.schema if field.type == pa.string()],
-                column_encoding={"time": "DELTA_BINARY_PACKED"},
+                use_dictionary=[field.name for field in table.schema if field not in numeric],
+                column_encoding={f.name: _ENCODINGS.get(str(f.type), "DELTA_BINARY_PACKED") for f in numeric},
                 write_statistics=["time"],
                 write_page_checksum=True,
             )

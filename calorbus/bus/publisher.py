@@ -20,7 +20,8 @@ from calorbus.bus.rows import Block, Rows
 from calorbus.bus.streams import Stream
 
 log = logging.getLogger(__name__)
-BATCH_S = 0.1
+BATCH_S = 0.12
+"""Just over a tenth of a second, so that two readings of a 10 Hz instrument share a block."""
 _SEND_BYTES = 4 << 20
 _PENDING_BYTES = 8 << 20
 _IDLE_S = 1.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -141,7 +141,8 @@ class Stream:
         return Rows(rows.time_ns.copy(), columns)
 
     def to_plain(self) -> dict[str, Any]:
-        return asdict(self)
+        plain = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return plain | {"fields": [dict(vars(entry)) for entry in self.fields], "provenance": dict(self.provenance)}
 
     @staticmethod
     def from_plain(plain: Mapping[str, Any]) -> Stream:

@@ -1,7 +1,7 @@
 """Aligns streams in event time. The result is the same however their rows were cut into blocks."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ class View(NamedTuple):
     """A lane's next rows without those whose time runs backwards, and how far the lane is then known."""
 
     rows: Rows
-    numbers: Times
+    numbers: range | Times
     end_row: int
     limits_ns: tuple[int, int]
     horizon_ns: int
@@ -44,7 +44,7 @@ class Lane:
         rows, end_row = (block.rows, block.end_row) if block else (Rows(), self.row)
         if fields is not None:
             rows = Rows(rows.time_ns, {f.name: rows.columns.get(f.name, _UNKNOWN[f.kind]) for f in fields})
-        numbers = np.arange(end_row - len(rows), end_row)
+        numbers: range | Times = range(end_row - len(rows), end_row)
         times = rows.time_ns
         limits_ns = (int(times[-1]),) * 2 if len(rows) else (self.peak_ns, self.resume_ns)
         if len(rows) and (times[0] < self.resume_ns or (times[1:] < times[:-1]).any()):
@@ -52,7 +52,7 @@ class Lane:
             peak_ns = np.maximum(np.maximum.accumulate(times), self.peak_ns)
             bar_ns = peak_ns + np.where(peak_ns - times > _SET_BACK_NS, self.max_gap_ns + 1, 0)
             resume_ns = np.maximum(np.maximum.accumulate(bar_ns), self.resume_ns)
-            rows, numbers = rows[times >= resume_ns], numbers[times >= resume_ns]
+            rows, numbers = rows[times >= resume_ns], np.asarray(numbers)[times >= resume_ns]
             limits_ns = int(peak_ns[-1]), int(resume_ns[-1])
         horizon_ns = int(rows.time_ns[-1]) if len(rows) else self.latest_ns
         settled_ns, settled_rows = feed.settled.get(self.topic, (NEVER, 0))
@@ -115,13 +115,17 @@ class Aligner:
         repeats = len(clock.last) if count and times[0] == clock.latest_ns else 0
         rows = clock.take(ticks, count)
         for lane in others if count else ():
-            known = Rows.concat([lane.last, views[lane].rows])
+            ahead = views[lane].rows  # of which only those around the clock's rows are copied, if any
+            ahead = ahead[: np.searchsorted(ahead.time_ns, rows.time_ns[-1], "right") + 1]
+            reaches_back = len(ahead) and lane.latest_ns < ahead.time_ns[0] <= rows.time_ns[0]
+            known = ahead if reaches_back else Rows.concat([lane.last, ahead])
             rows.columns |= resample(known, self._fields[lane.topic], rows.time_ns, repeats, self._max_gap_ns)
         next_ns = times[min(count, len(times) - 1)] if len(times) else FOREVER
-        taken = {
-            lane: lane.take(view, int(np.searchsorted(view.rows.time_ns, next_ns, "right")))
-            for lane, view in views.items()
-        }
+        taken = {}
+        for lane, view in views.items():
+            # Rows at the next tick's very time stay in the feed, unless nothing else would move.
+            side: Literal["left", "right"] = "left" if 0 < count < len(times) and lane in others else "right"
+            taken[lane] = lane.take(view, int(np.searchsorted(view.rows.time_ns, next_ns, side)))
         followed = {wanted: taken[lane] for wanted, lane in self.followed.items() if len(taken[lane])}
         ended = not len(times) and horizon_ns == FOREVER
         return Aligned(rows, followed, sum(lane.row for lane in lanes) - rows_before, slowest.topic, ended)

@@ -83,6 +83,7 @@ class Job:
         self._step, self._streams, self._feed = step, streams, feed
         self._publisher, self._events, self._trail = publisher, events, trail
         self.stream = streams[step.name]
+        self.reads_derived = any(streams[found.stream].revision for found in step.inputs)
         self.task: Task | None = None
         self.fault = ""
         self._backoff = Backoff()

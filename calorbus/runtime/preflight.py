@@ -27,10 +27,10 @@ def preflight(campaign: Campaign, *, until_done: bool = False) -> tuple[list[Str
             if isinstance(error, UserError) and (until_done or not before):
                 raise
             measured += before
-    catalogue = [*(stream for stream in stored if stream.revision), *measured]
-    planned = {
-        cell: plan_with_revisions(campaign, cell, [s for s in catalogue if s.cell == cell]) for cell in campaign.cells
-    }
+    catalogues: dict[str, list[Stream]] = {cell: [] for cell in campaign.cells}
+    for stream in (*(stream for stream in stored if stream.revision), *measured):
+        catalogues.get(stream.cell, []).append(stream)
+    planned = {cell: plan_with_revisions(campaign, cell, catalogues[cell]) for cell in campaign.cells}
     plans = {cell: plan for cell, (plan, _) in planned.items()}
     check_steps(plans.values())
     streams = measured + [stream for _, derived in planned.values() for stream in derived.values()]

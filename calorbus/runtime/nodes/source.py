@@ -156,6 +156,13 @@ class _Host:
 
     def _watch_order(self, source: Source, stream: Stream, rows: Rows) -> None:
         topic, times = stream.topic, rows.time_ns
+        if (
+            len(times) == 1
+            and topic not in self.state["rewound"]
+            and times[0] >= self.state["latest_ns"].get(topic, NEVER)
+        ):
+            self.state["latest_ns"][topic] = int(times[0])  # the usual live case, without the cost of arrays
+            return
         latest_ns = np.maximum(np.maximum.accumulate(times), self.state["latest_ns"].get(topic, NEVER))
         self.state["latest_ns"][topic] = int(latest_ns[-1])
         behind, rewound = latest_ns - times >= _NOTABLE_REWIND_NS, self.state["rewound"]

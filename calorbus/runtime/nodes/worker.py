@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from calorbus.api import UserError
+from calorbus.api import Stream, UserError
 from calorbus.bus.link import HubAway, Link
 from calorbus.bus.subscriber import Subscriber
 from calorbus.runtime.backoff import describe
@@ -19,7 +19,8 @@ from calorbus.runtime.plan import Plan, measured_streams
 from calorbus.runtime.provenance import plan_with_revisions
 
 log = logging.getLogger(__name__)
-_BACKLOG_ROWS = 5000
+_BACKLOG_ROWS, _PASSES = 5000, 8
+_REST_RATIO, _LONGEST_REST_S = 10, 0.4
 
 
 def cells_of(campaign: Campaign, worker: int) -> list[str]:
@@ -37,14 +38,13 @@ def run_worker(node: Node, number: str) -> None:
     with Link(node.campaign.hub) as link:
         worker = Worker(node, Subscriber(link), cells_of(node.campaign, int(number)))
         while not node.stopping.is_set():
-            started_s = time.monotonic()
             try:
                 backlog = worker.round()
             except HubAway:
                 backlog = False
             worker.report()
-            if not backlog:  # rest in proportion to the work, so that rows gather into fewer, larger blocks
-                node.pause(0.05 if node.until_done else min(max(8 * (time.monotonic() - started_s), 0.25), 5.0))
+            if not backlog:
+                node.pause(0.05 if node.until_done else 0.25)
         for job in worker.jobs():
             job.save()
 
@@ -55,6 +55,7 @@ class Worker:
         self._feed = Feed(subscriber)
         self._events = EventLog(node.publisher, node.name)
         self._trail = Trail(node.campaign.data_dir / "locks" / f"{node.name}.trail")
+        self._catalogues: dict[str, list[Stream]] = {}
         self._plans: dict[str, Plan] = {}
         self._jobs: dict[str, dict[str, Job]] = {cell: {} for cell in cells}
         self._problems: dict[str, str] = {}
@@ -73,18 +74,29 @@ class Worker:
         if self._subscriber.refresh():
             self._notice_new_revisions()
             changed = {s.cell for topic, s in self._subscriber.streams.items() if before.get(topic) is not s}
+            self._catalogues = {cell: [] for cell in self._cells}
+            for stream in self._subscriber.streams.values():
+                self._catalogues.get(stream.cell, []).append(stream)
             for cell in changed.intersection(self._cells):
+                self._node.beat()
                 self._plan(cell)
         backlog = False
         for cell, jobs in self._jobs.items():
-            while moved_rows := max(map(self._advance, jobs.values()), default=0):
-                idle = False
-                if moved_rows >= _BACKLOG_ROWS or self._node.stopping.is_set():
-                    backlog = True
+            turn, started_s = list(jobs.values()), time.monotonic()
+            for _ in range(_PASSES):
+                if not (moved_rows := max(map(self._advance, turn), default=0)):
                     break
+                idle = False
+                if moved_rows >= _BACKLOG_ROWS:  # the others catch up now, while its rows are still in memory
+                    backlog, turn = True, [job for job in turn if job.reads_derived]
+            else:
+                backlog = True
             if outgrown := [name for name, job in jobs.items() if job.task and job.task.outgrown]:
                 self._plan(cell, renew=outgrown)
                 idle = idle and cell in self._problems
+            if not backlog and not self._node.until_done:
+                # Rest in proportion to the work: rows then gather into larger blocks, and the hub sees no bursts.
+                self._node.pause(min(_REST_RATIO * (time.monotonic() - started_s), _LONGEST_REST_S))
         if idle and all(job.given_up for job in self.jobs() if job.fault):
             self._idle_at = fingerprint(self._subscriber.heads, self._subscriber.ended)
         self._caught_up = not backlog
@@ -102,8 +114,7 @@ class Worker:
 
     def _plan(self, cell: str, renew: Collection[str] = ()) -> None:
         campaign, jobs = self._node.campaign, self._jobs[cell]
-        catalogue = [s for s in self._subscriber.streams.values() if s.cell == cell]
-        catalogue += [job.stream for job in jobs.values()]  # the hub may not have heard of these yet
+        catalogue = [*self._catalogues[cell], *(job.stream for job in jobs.values())]  # the hub may lack some yet
         declared = {stream.writer for stream in measured_streams(campaign, cell, catalogue).values()}
         if any(cell in cells and source not in declared for source, cells in campaign.source_cells.items()):
             return
