@@ -7,7 +7,7 @@ demo: .venv/core
 	$(BIN)/calorbus demo
 
 test: .venv/dev
-	$(BIN)/python -m pytest -n 3 --dist worksteal
+	$(BIN)/python -m pytest -n 4 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .

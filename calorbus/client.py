@@ -105,6 +105,16 @@ class Client:
             raise UserError(f"Nothing was published to {cell}/{stream}: {error}.") from None
         return self._outlets[stream].send(declared.topic, rows, self._timeout_s)
 
+    def queue(self, cell: str, stream: str, /, *, time_ns: int | None = None, **fields: float) -> None:
+        """Add one row of numbers without waiting for the hub: for fast loops. It reaches the disk within 0.12 s."""
+        declared = self._declared.get((cell, stream))
+        if declared and fields.keys() == declared.field_names:
+            with contextlib.suppress(TypeError, ValueError, OverflowError):  # `publish` says what is wrong, if anything
+                stamp_ns = now_ns() if time_ns is None else time_ns
+                return self._outlets[stream].publisher.publish_row(declared.topic, stamp_ns, fields)
+        self.publish(cell, stream, time_ns=time_ns, **fields)
+        return None
+
     def _declare(self, cell: str, name: str, rows: Rows) -> Stream:
         stored = next((s for s in self.streams() if (s.cell, s.name) == (cell, name)), None)
         stream = self._describe(cell, name, rows, stored)

@@ -50,6 +50,15 @@ def test_acknowledged_rows_are_in_the_journal(campaign, lab):
     assert np.isnan(rows["ambient_degC"]).all()
 
 
+def test_queued_rows_arrive_in_order_and_a_bad_one_is_refused(campaign, lab):
+    for number in range(2000):
+        lab.queue("A1", "scale", time_ns=number, mass_g=number)
+    with pytest.raises(UserError, match="Nothing was published"):
+        lab.queue("A1", "scale", mass_g="heavy")
+    assert lab.publish("A1", "scale", mass_g=2000)
+    assert values(campaign) == list(range(2001))
+
+
 def test_an_unlisted_stream_takes_its_fields_from_its_rows(campaign, lab):
     lab.publish("A1", "scale", mass_g=34)
     lab.publish("A1", "scale", note="wiped, µ-balance")
