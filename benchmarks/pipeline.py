@@ -13,9 +13,17 @@ from tests.support.processes import COMMAND, stored
 SOURCE = '[sources.cycler]\nplugin = "file"\npath = "log.csv"\ncell = "A"\n'
 
 
+BEYOND_SCRIPT = ("gitt", "potentiometric", "cycles")  # the other ageing processors read `cycles`
+
+
 def prepare(folder: Path, rows: int) -> None:
     cell.write_csv(folder / "log.csv", cell.logged(cell.repeated(rows)))
     (folder / "campaign.toml").write_text(cell.CELL + cell.THERMAL + cell.write_ocv(folder) + SOURCE)
+
+
+def run_afresh(campaign: Path) -> tuple[float, float]:
+    shutil.rmtree(campaign.with_name("data"), ignore_errors=True)
+    return run_watched([*COMMAND, "run", str(campaign), "--until-done"])
 
 
 def measure(repeats: int = 3) -> None:
@@ -24,20 +32,25 @@ def measure(repeats: int = 3) -> None:
         with tempfile.TemporaryDirectory() as name:
             folder, trials = Path(name), []
             prepare(folder, rows)
+            lean = folder / "lean.toml"
+            switched_off = "".join(f"[processors.{name}]\nenabled = false\n" for name in BEYOND_SCRIPT)
+            lean.write_text((folder / "campaign.toml").read_text() + switched_off)
             files = [str(folder / file) for file in ("log.csv", "ocv.csv", "out.parquet")]
             for _ in range(repeats):
-                shutil.rmtree(folder / "data", ignore_errors=True)
-                ours = run_watched([*COMMAND, "run", str(folder / "campaign.toml"), "--until-done"])
-                trials.append((*ours, *run_watched([sys.executable, "-m", "benchmarks.whole_array", *files])))
+                script = run_watched([sys.executable, "-m", "benchmarks.whole_array", *files])
+                trials.append((run_afresh(lean)[0], *run_afresh(folder / "campaign.toml"), *script))
             assert len(stored(folder / "data", "A", "enthalpy")) == rows
             sizes = {path: path.stat().st_size for path in folder.glob("data/archive/A/*/*.parquet")}
-        seconds, peak_MB, script_s, script_MB = medians[rows] = [*map(statistics.median, zip(*trials, strict=True))]
+        lean_s, seconds, peak_MB, script_s, script_MB = medians[rows] = [
+            *map(statistics.median, zip(*trials, strict=True))
+        ]
         print(
             f"{rows:,} rows: {seconds / script_s:.1f}x the script's time "
-            f"({seconds:.1f} s, {peak_MB:.0f} MB; script {script_s:.1f} s, {script_MB:.0f} MB)",
+            f"({seconds:.1f} s, {peak_MB:.0f} MB; script {script_s:.1f} s, {script_MB:.0f} MB); "
+            f"with only heat, split, enthalpy and profiles {lean_s / script_s:.1f}x ({lean_s:.1f} s)",
             flush=True,
         )
     small, large = medians.values()
-    print(f"10x the rows: {large[0] / small[0]:.1f}x the time, {large[1] / small[1]:.2f}x the peak memory")
+    print(f"10x the rows: {large[1] / small[1]:.1f}x the time, {large[2] / small[2]:.2f}x the peak memory")
     raw_MB = sum(size for path, size in sizes.items() if path.parent.name == "cycler") / rows * 0.0864
     print(f"archive per cell-day at 1 Hz: {sum(sizes.values()) / rows * 0.0864:.1f} MB, of which {raw_MB:.1f} MB raw")

@@ -6,12 +6,13 @@ import time
 
 _STEP_NS = 2 * 10**9
 _SLEW = 0.001
+_STEADY = getattr(time, "CLOCK_BOOTTIME", getattr(time, "CLOCK_MONOTONIC", None))
+"""The clock that goes on while the PC sleeps, on Linux and macOS. On Windows the performance counter does."""
 _INHERITED = "CALORBUS_CLOCK_STEP_NS"
 
 
 def _steady_ns() -> int:
-    # Linux's plain monotonic clock stands still while the PC sleeps.
-    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic_ns()
+    return time.perf_counter_ns() if _STEADY is None else time.clock_gettime_ns(_STEADY)
 
 
 class Clock:

@@ -4,7 +4,7 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _UNSAFE = re.compile(r'[\x00-\x1f<>:"/\\|?*%@]|^\.|[. ]$|^(?=(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)).', re.IGNORECASE)
@@ -24,7 +24,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        _replace_patiently(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
     if os.name == "posix":  # Windows cannot open a folder, and journals renames itself
@@ -33,6 +33,15 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _replace_patiently(scratch: Path, path: Path) -> None:
+    for _ in range(20):
+        with suppress(PermissionError):  # Windows refuses while a reader or a virus scanner has either open
+            scratch.replace(path)
+            return
+        time.sleep(0.05)
+    scratch.replace(path)
 
 
 def set_aside(path: Path) -> Path:

@@ -33,7 +33,9 @@ class OcvCurve(api.Processor):
         Field("ocv_V"),
         Field("cycle", "The cycle that it was taken from; 0 for a table", kind="int", key=True),
         Field("origin", "GITT, table or mean voltage", kind="text", key=True),
-        Field("direction", "Of the half-cycle that completed it; 0 for a table", kind="int", key=True),
+        Field(
+            "direction", "1 or -1 for a GITT in one direction; 0 for a curve that stands for both", kind="int", key=True
+        ),
         Field("charge_Ah", "The net charge at which this point was measured"),
         Field("gaps", "The count of gaps in `state` then"),
         Field("measured_until_s", "When that was over, in unix time. Earlier rows find their OCV by charge, not soc"),
@@ -134,15 +136,17 @@ class OcvCurve(api.Processor):
         grid_Ah = np.linspace(low_Ah, high_Ah, _POINTS_PER_CAPACITY + 1)
         grid_Ah, ocv_V = as_branch(grid_Ah, mean_branch(branch, other, grid_Ah))
         self.by_mean_voltage = False
-        return self._measured(half, 1 + (grid_Ah - half["full_Ah"]) / self.capacity_Ah, ocv_V, "GITT")
+        soc = 1 + (grid_Ah - half["full_Ah"]) / self.capacity_Ah
+        return self._measured(half, soc, ocv_V, "GITT", half["direction"] if other is branch else 0)
 
-    def _measured(self, half: Half, soc: Floats, ocv_V: Floats, origin: str) -> Rows:
+    def _measured(self, half: Half, soc: Floats, ocv_V: Floats, origin: str, direction: int = 0) -> Rows:
         return Rows(
             np.full(len(soc), self.backfill.stamp()),
-            {key: half[key] for key in ("cycle", "direction", "gaps")},
+            {key: half[key] for key in ("cycle", "gaps")},
             soc=soc,
             ocv_V=ocv_V,
             origin=origin,
+            direction=direction,
             charge_Ah=half["full_Ah"] + (soc - 1) * self.capacity_Ah,
             measured_until_s=half["end_ns"] / 1e9,
         )

@@ -58,5 +58,5 @@ def wait_until_caught_up(link: Link, streams: list[Stream]) -> None:
 def nodes_without_acquisition(campaign: Campaign) -> list[NodeSpec]:
     """For a campaign that is not running: everything that works on stored rows, and no instrument."""
     stand_in = "calorbus.runtime.nodes.source:stand_in_for_source"
-    kept = (spec for spec in node_specs(campaign) if spec.kind != "monitor")
+    kept = (spec for spec in node_specs(campaign, remote_too=True) if spec.kind != "monitor")
     return [spec._replace(target=stand_in) if spec.kind == "source" else spec for spec in kept]

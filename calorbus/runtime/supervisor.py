@@ -114,7 +114,8 @@ class _Supervisor:
 
     def _mourn(self, child: Child) -> None:
         name = child.spec.name
-        if (mistake := child.mourn()) and child.starts == 1:
+        # A mistake ends the run only at its start, while somebody is there to read the message.
+        if (mistake := child.mourn()) and child.starts == 1 and time.monotonic() - child.started_s < _START_S:
             raise UserError(mistake)
         if self._until_done and child.backoff.failures >= _CRASHES_TO_GIVE_UP:
             log_file = self._campaign.data_dir / "logs" / f"{name}.log"
