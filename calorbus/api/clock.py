@@ -6,13 +6,13 @@ import time
 
 _STEP_NS = 2 * 10**9
 _SLEW = 0.001
-_STEADY = getattr(time, "CLOCK_BOOTTIME", getattr(time, "CLOCK_MONOTONIC", None))
+_STEADY = getattr(time, "CLOCK_BOOTTIME", getattr(time, "CLOCK_MONOTONIC", 0))
 """The clock that goes on while the PC sleeps, on Linux and macOS. On Windows the performance counter does."""
 _INHERITED = "CALORBUS_CLOCK_STEP_NS"
 
 
 def _steady_ns() -> int:
-    return time.perf_counter_ns() if _STEADY is None else time.clock_gettime_ns(_STEADY)
+    return time.clock_gettime_ns(_STEADY) if hasattr(time, "clock_gettime_ns") else time.perf_counter_ns()
 
 
 class Clock:

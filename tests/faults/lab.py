@@ -86,6 +86,9 @@ class Lab:
             names = ("hub", "archive", "source-cycler", "source-counter", "worker-1", "sink-tally")
             if not all(reports.get(name, {}).get("pid") in children and reports[name]["delivered"] for name in names):
                 return None
+            assert not status["missing_rows"]
+            if reports["archive"]["state"] != "running":
+                return None
             cursors = reports["sink-tally"].get("cursors", {})
             arrived = all(status["heads"].get(t) == cursors.get(t) == rows for t, rows in self.expected.items())
             return arrived and {name: children[reports[name]["pid"]] for name in names}

@@ -116,6 +116,11 @@ def test_one_fault_of_each_kind(tmp_path):
 
 
 @pytest.mark.soak
+def test_a_torn_spool_and_then_a_torn_journal(tmp_path):
+    endure(tmp_path, [kill_a_node, tear("spools/source-cycler.sqlite"), TEARS[0]] * 2, random.Random(1), 1)
+
+
+@pytest.mark.soak
 def test_two_hundred_random_faults(tmp_path):
     chance = random.Random(int(os.environ.get("CALORBUS_SOAK_SEED", 1)))
     endure(tmp_path, chance.choices([*FAULTS, *[kill_a_node] * 6], k=200), chance, 8)

@@ -18,12 +18,12 @@ _ENOUGH_ROWS = 250_000
 
 
 def run_archiver(node: Node) -> None:
-    swept_s = time.monotonic()
+    swept_s = -_EVERY_S  # sweep at once: after a power cut, the journal may be the only copy of its rows
     with Link(node.campaign.hub) as link:
         while not node.stopping.is_set():
             try:
                 status = link.request("status")
-                sweep = time.monotonic() - swept_s > _EVERY_S
+                sweep = time.monotonic() - swept_s >= _EVERY_S
                 waiting = {topic: head - status["archived"][topic] for topic, head in status["heads"].items()}
                 _archive(
                     node, link, [topic for topic, rows in waiting.items() if rows >= (1 if sweep else _ENOUGH_ROWS)]
@@ -31,7 +31,7 @@ def run_archiver(node: Node) -> None:
                 swept_s = time.monotonic() if sweep else swept_s
                 node.report("running")
             except HubAway:
-                node.report("running")
+                node.beat()
             except (OSError, UserError) as error:
                 node.report("retrying", describe(error))
             node.pause(0.5)
