@@ -4,6 +4,7 @@ The baselines drop messages when pushed, so their publishers are held within a w
 """
 
 import multiprocessing
+import os
 import statistics
 import tempfile
 import time
@@ -162,8 +163,20 @@ def rows_per_s(system, length, messages):
         return length * messages / (trial.ended_s.value - trial.started_s.value)
 
 
+def disk_MB_per_s(chunks=60):
+    """Appending with a flush after each 4 MB, as a journal at its best would."""
+    chunk = np.random.default_rng(0).bytes(4_000_000)
+    with tempfile.TemporaryFile(buffering=0) as file:
+        started_s = time.monotonic()
+        for _ in range(chunks):
+            file.write(chunk)
+            os.fsync(file.fileno())
+        return 4 * chunks / (time.monotonic() - started_s)
+
+
 def measure(repeats: int = 3) -> None:
-    for label, length, messages in (("1000 x 16 blocks", 1000, 3000), ("one row per call", 1, 100_000)):
+    print(f"the disk takes {disk_MB_per_s():.0f} MB/s with flushes; a row is 136 bytes")
+    for label, length, messages in (("1000 x 16 blocks", 1000, 2000), ("one row per call", 1, 50_000)):
         trials = [
             {s: rows_per_s(s, length, messages) for s in ("calorbus", "bluesky", "pyzmq")} for _ in range(repeats)
         ]

@@ -3,6 +3,6 @@
 from benchmarks.live import describe, observe
 
 
-def measure(seconds: float = 60) -> None:
-    for cells in (250, 500, 1000):
+def measure(seconds: float = 45) -> None:
+    for cells in (200, 500):
         print(f"{cells} cells at 1 Hz: {describe(observe(cells, 1, seconds))}", flush=True)
