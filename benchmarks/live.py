@@ -44,7 +44,7 @@ def observe(cell_count: int, rate_Hz: float, seconds: float, workers: int = 1) -
                     return time.time() - min(latest_ns.get(f"{name}/enthalpy/", 0) for name in cells) / 1e9
                 return np.inf
 
-            wait_for(lambda: time.sleep(1) or derived_lag_s() < 300, timeout_s=900)
+            wait_for(lambda: time.sleep(1) or derived_lag_s() < 600, timeout_s=900)  # every cell has results
             time.sleep(15)  # let the start-up's backlog clear
             subscriber, processes, delays_s = Subscriber(link), family(run.pid), []
             subscriber.refresh()
