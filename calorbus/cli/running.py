@@ -1,8 +1,6 @@
 """Runs a campaign from a terminal: progress, faults as they appear, and Ctrl-C."""
 
-import signal
 import sys
-import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +8,7 @@ from pathlib import Path
 import typer
 
 from calorbus.cli.app import say
+from calorbus.cli.stopping import stop_on_signals
 from calorbus.errors import UserError
 from calorbus.runtime.campaign import Campaign
 from calorbus.runtime.launch import NodeSpec, node_specs
@@ -23,10 +22,7 @@ def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequenc
     for label, why in campaign.registry.skipped.items():
         say(f"The plugin {label} is skipped: {why}")
     preflight(campaign, until_done=until_done)
-    stop = threading.Event()
-    for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda *_: stop.set())
+    stop = stop_on_signals()
     say(f"Running '{campaign.name}' into {campaign.data_dir}. Ctrl-C stops it; the same command resumes it.")
     progress = _Progress(until_done)
     done = supervise(campaign, [*node_specs(campaign), *more_nodes], stop, until_done=until_done, watch=progress.show)

@@ -12,12 +12,12 @@ from calorbus.bus.link import HubAway, Link, Refused
 from calorbus.bus.publisher import Publisher
 from calorbus.errors import UserError
 from calorbus.runtime.campaign import Campaign
-from calorbus.runtime.completion import Report, Status, all_produced, all_stored, backlog_rows
+from calorbus.runtime.completion import Report, Status, all_produced, all_stored
 from calorbus.runtime.events import EventLog
 from calorbus.runtime.launch import Child, NodeSpec
 from calorbus.runtime.nodes.node import holding
 
-__all__ = ["Status", "applied_path", "apply", "backlog_rows", "supervise"]
+__all__ = ["Status", "applied_path", "apply", "supervise"]
 
 _LAST_TO_STOP = ("sink", "archive", "hub")
 _CRASHES_TO_GIVE_UP = 8

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from calorbus.api.plugin import Level
 from calorbus.runtime.campaign import Campaign
+from calorbus.runtime.completion import backlog_rows
 from calorbus.runtime.events import SYSTEM
 from calorbus.runtime.health import is_faulty, node_state
 from calorbus.runtime.launch import node_specs
-from calorbus.runtime.supervisor import backlog_rows
 from calorbus.views.happenings import Happening
 from calorbus.views.labels import field_label
 from calorbus.views.panels import panels_of
