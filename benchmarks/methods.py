@@ -14,7 +14,7 @@ from calorbus.calibration.thermal.calibration import calibrate
 from calorbus.calibration.thermal.record import record_of
 from calorbus.physics.agreement import agreement
 from calorbus.runtime.processing.in_memory import derive
-from calorbus.views.page import write_page
+from calorbus.views.pages.page import write_page
 from calorbus.views.parts import Curve, Figure, plus_minus
 from tests.support import damay_cell, zhou
 from tests.support.browser import drawn, opened

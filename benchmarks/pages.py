@@ -15,7 +15,7 @@ from calorbus.api import Rows
 from calorbus.bus.store import Store
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.views.live.updates import Updates
-from calorbus.views.report import write_report
+from calorbus.views.pages.report import write_report
 from tests.support import ageing_cell
 from tests.support.archives import append, campaign_in, finished_campaign
 from tests.support.browser import chromium, opened

@@ -14,7 +14,7 @@ import psutil
 from calorbus.api import Rows
 from calorbus.bus.store import Store
 from calorbus.runtime.campaign.campaign import Campaign
-from calorbus.views.report import write_report
+from calorbus.views.pages.report import write_report
 from tests.support.archives import append, campaign_in
 from tests.support.browser import chromium, opened
 

@@ -61,7 +61,7 @@ def run_to_report(path: Path, *, live: bool) -> None:
 
 def print_report(campaign: Campaign, out: Path | None = None) -> None:
     """Write the report, by default beside the campaign file, and print its path."""
-    from calorbus.views.report import write_report
+    from calorbus.views.pages.report import write_report
 
     out = out or campaign.path.with_name("report.html")
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():  # nor can a slip then overwrite data

@@ -5,9 +5,9 @@ import pytest
 
 import calorbus
 from calorbus.api import Rows
-from calorbus.views.content import CellContent
+from calorbus.views.pages.content import CellContent
 from calorbus.views.parts import Paragraph
-from calorbus.views.reading import CellView, Snapshot
+from calorbus.views.reading.cell_view import CellView, Snapshot
 from tests.support import ageing_cell as cell
 from tests.support import processes
 from tests.support.ageing_run import DISCHARGE_AH

@@ -6,12 +6,12 @@ import pytest
 from calorbus.api import Rows
 from calorbus.bus.store import Store
 from calorbus.runtime.events import SYSTEM, event_stream
-from calorbus.views import content
-from calorbus.views.content import CellContent, by_page
-from calorbus.views.curves import Detail
-from calorbus.views.page import part_html
+from calorbus.views.drawing.curves import Detail
+from calorbus.views.pages import content
+from calorbus.views.pages.content import CellContent, by_page
+from calorbus.views.pages.page import part_html
 from calorbus.views.parts import Curve, Figure
-from calorbus.views.reading import CellView, Snapshot
+from calorbus.views.reading.cell_view import CellView, Snapshot
 from tests.support import damay_cell as damay
 from tests.support.archives import append, campaign_in, finished_campaign, stream_of
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from calorbus.api import Field, Panel, Rows
-from calorbus.views.curves import MAX_CYCLES, MAX_FAMILIES, Detail, Pace, StreamPlots
-from calorbus.views.labels import axis_label
+from calorbus.views.drawing.curves import MAX_CYCLES, MAX_FAMILIES, Detail, Pace, StreamPlots
 from calorbus.views.parts import plus_minus
+from calorbus.views.wording.labels import axis_label
 from tests.support.archives import stream_of
 
 S = 10**9

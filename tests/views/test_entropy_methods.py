@@ -5,8 +5,8 @@ import pytest
 
 from calorbus.api import Rows
 from calorbus.physics.agreement import agreement
-from calorbus.views.content import CellContent
-from calorbus.views.reading import CellView, Snapshot
+from calorbus.views.pages.content import CellContent
+from calorbus.views.reading.cell_view import CellView, Snapshot
 from tests.support import damay_cell as damay
 from tests.support import zhou
 from tests.support.archives import finished_campaign

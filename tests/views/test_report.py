@@ -9,8 +9,8 @@ import pytest
 from calorbus.api import Rows, UserError
 from calorbus.cli.running import print_report
 from calorbus.runtime.events import event_stream
-from calorbus.views.drawing import figure_data
-from calorbus.views.page import sheet_of, write_page
+from calorbus.views.drawing.figure_data import figure_data
+from calorbus.views.pages.page import sheet_of, write_page
 from calorbus.views.parts import Curve, Figure, Table
 from tests.support import damay_cell as damay
 from tests.support.archives import append, campaign_in, finished_campaign, stream_of

@@ -11,7 +11,7 @@ import pytest
 from calorbus.api import Rows
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import SYSTEM, event_stream
-from calorbus.views.report import write_report
+from calorbus.views.pages.report import write_report
 from tests.support import stored_study as stored
 from tests.support.archives import append, campaign_in, stream_of
 from tests.support.browser import drawn, opened, zoom_in

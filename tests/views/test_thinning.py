@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calorbus.views.thinning import Thinned
+from calorbus.views.drawing.thinning import Thinned
 
 
 def thinned(y, after_gap, max_points, cuts=()):

@@ -7,13 +7,13 @@ from calorbus.api import Rows
 from calorbus.bus import archive
 from calorbus.bus.store import Store
 from calorbus.runtime.events import event_stream
-from calorbus.views.content import CellContent
-from calorbus.views.curves import Detail
-from calorbus.views.overview import tile_of
+from calorbus.views.drawing.curves import Detail
+from calorbus.views.drawing.timeline import timeline
+from calorbus.views.pages.content import CellContent
+from calorbus.views.pages.overview import tile_of
 from calorbus.views.parts import Figure, Table
-from calorbus.views.reading import CellView, Snapshot
-from calorbus.views.timeline import timeline
-from calorbus.views.verdict import verdicts
+from calorbus.views.reading.cell_view import CellView, Snapshot
+from calorbus.views.wording.verdict import verdicts
 from tests.support import stored_study as stored
 from tests.support.archives import append, campaign_in
 
@@ -125,7 +125,7 @@ def test_the_summary_and_the_tile_follow_the_corrections(tmp_path):
 
 def test_the_first_view_reads_about_as_much_of_a_long_history_as_of_a_short_one(tmp_path, monkeypatch):
     monkeypatch.setattr(archive, "_GROUP_VALUES", 20_000)
-    monkeypatch.setattr("calorbus.views.reading._SHORT_ROWS", 10_000)
+    monkeypatch.setattr("calorbus.views.reading.cell_view._SHORT_ROWS", 10_000)
     read, blocks = [], Store.blocks
 
     def counted(store, topic, from_row=0):

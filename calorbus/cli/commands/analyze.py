@@ -50,7 +50,7 @@ def _say_verdicts(path: Path, *, with_names: bool) -> None:
     import textwrap
 
     from calorbus.runtime.campaign.campaign import Campaign
-    from calorbus.views.verdict import verdicts
+    from calorbus.views.wording.verdict import verdicts
 
     for cell, verdict in verdicts(Campaign(path)).items():
         say(f"\nVerdict on {cell}" if with_names else "\nVerdict")

@@ -51,7 +51,7 @@ def thermal(
     from calorbus.calibration.thermal.record import record_of
     from calorbus.cli import thermal_showing as showing
     from calorbus.runtime.campaign.campaign import Campaign
-    from calorbus.views.page import write_page
+    from calorbus.views.pages.page import write_page
 
     if out.suffix.lower() not in (".html", ".htm"):
         raise UserError(f"--out {out}: the fit is shown as a web page. Give a name that ends in .html.")

@@ -8,9 +8,9 @@ import numpy as np
 
 from calorbus.views.comparison.quantities import CAPACITY, DELTA_VOLTAGE, ENTROPY_DRIFT, HEALTH, HEAT, TRENDS, Quantity
 from calorbus.views.comparison.study import Study, welch_p
-from calorbus.views.labels import listed
 from calorbus.views.parts import Findings, Paragraph, Part, Table, plus_minus, signed
-from calorbus.views.verdict import FEWEST_TREND_CYCLES
+from calorbus.views.wording.labels import listed
+from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES
 
 _CHANCE = 0.05
 _UNFOLDED_CELLS = 8

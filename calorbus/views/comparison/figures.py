@@ -13,11 +13,11 @@ import numpy as np
 from calorbus.runtime.events import SYSTEM
 from calorbus.views.comparison.quantities import AXES, CURVES, DQDUH, DQDV, TRENDS, Quantity
 from calorbus.views.comparison.study import Compared, Series, Study, group_mean
-from calorbus.views.labels import listed
+from calorbus.views.drawing.thinning import broken
 from calorbus.views.parts import Curve, Figure, Mark
-from calorbus.views.profiles import METHODS
-from calorbus.views.thinning import broken
-from calorbus.views.verdict import FEWEST_TREND_CYCLES
+from calorbus.views.reading.profiles import METHODS
+from calorbus.views.wording.labels import listed
+from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES
 
 MOST_NAMED_CELLS = 12
 _MOST_MARKED_POINTS = 15

@@ -10,12 +10,12 @@ from calorbus.api import Rows
 from calorbus.bus.rows import FOREVER, NEVER, Column
 from calorbus.processors.ageing.protocols import GAP, NOT_WHOLE
 from calorbus.views.comparison.quantities import TRENDS, Quantity
-from calorbus.views.curves import holes_in_grid
-from calorbus.views.digests import where
-from calorbus.views.profiles import best_method, last_curve
-from calorbus.views.reading import CellView
-from calorbus.views.thinning import broken
-from calorbus.views.verdict import FEWEST_TREND_CYCLES, ordinary_cycles
+from calorbus.views.drawing.curves import holes_in_grid
+from calorbus.views.drawing.thinning import broken
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.digests import where
+from calorbus.views.reading.profiles import best_method, last_curve
+from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES, ordinary_cycles
 
 NEAR_CYCLES = 5
 """A cell without a curve at the chosen cycle is shown at its nearest, if that is no further away than this."""

@@ -12,7 +12,7 @@ from calorbus.views.comparison.quantities import AXES, CURVES, HEALTH, TRENDS, Q
 from calorbus.views.grafana import selectors, widgets
 from calorbus.views.grafana.queries import CHOSEN_CELLS, EACH_MINUTE, Queries, equals, is_known, only_newest
 from calorbus.views.grafana.widgets import Json, Query, override
-from calorbus.views.profiles import METHODS
+from calorbus.views.reading.profiles import METHODS
 
 _FIRST_WHOLE_CYCLE = "2"
 _COLOURS = ("blue", "orange", "green", "red", "purple", "yellow")

@@ -8,7 +8,7 @@ from calorbus.runtime.processing.plan import has_field
 from calorbus.views.grafana import widgets
 from calorbus.views.grafana.queries import INTERVAL, Queries, each, equals
 from calorbus.views.grafana.widgets import Json, Query
-from calorbus.views.labels import field_label
+from calorbus.views.wording.labels import field_label
 
 QUANTITIES = ("voltage_V", "current_A", "surface_degC", "heat_W", "soc")
 

@@ -8,12 +8,12 @@ from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.sinks.influxdb.lines import is_tag
 from calorbus.sinks.influxdb.server import quoted
 from calorbus.views.comparison.quantities import ENTROPY_PROFILE
+from calorbus.views.drawing.panels import panels_of
 from calorbus.views.grafana import widgets
 from calorbus.views.grafana.queries import CHOSEN_CYCLES, INTERVAL, Queries, each, equals, is_current, is_known
 from calorbus.views.grafana.widgets import Json, Query, override, unit_id
-from calorbus.views.labels import field_label
-from calorbus.views.panels import panels_of
-from calorbus.views.profiles import METHODS
+from calorbus.views.reading.profiles import METHODS
+from calorbus.views.wording.labels import field_label
 
 _CURVE_POINTS = 20_000
 _FAINT = {"color": {"mode": "fixed", "fixedColor": "gray"}, "custom.lineWidth": 0}

@@ -12,11 +12,11 @@ from calorbus.runtime.events import ALARMS, EVENTS
 from calorbus.views.comparison.page import chosen_parts, fault_part, ways_to_show
 from calorbus.views.comparison.quantities import AXES, CURVES, TRENDS
 from calorbus.views.comparison.study import Study
-from calorbus.views.content import by_page
 from calorbus.views.live.sent import SentParts
-from calorbus.views.overview import Concern, Tile, overview_html, tile_of, unread_tile
+from calorbus.views.pages.content import by_page
+from calorbus.views.pages.overview import Concern, Tile, overview_html, tile_of, unread_tile
 from calorbus.views.parts import Part
-from calorbus.views.reading import CellView, Snapshot, cells_of
+from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
 
 _TILES_S = 0.6
 _COMPARED_STREAMS = {EVENTS, ALARMS, "quality", *(quantity.stream for quantity in (*TRENDS, *CURVES))}

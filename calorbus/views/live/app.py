@@ -18,7 +18,7 @@ from calorbus.bus.link import is_loopback
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.views.live.all_cells import unread_tiles
 from calorbus.views.live.updates import SPANS_S, Updates
-from calorbus.views.page import asset, render
+from calorbus.views.pages.page import asset, render
 from calorbus.views.parts import Figure
 
 _SCRIPTS = ("plotly.min.js", "traces.js", "plots.js", "download.js", "navigation.js", "overview.js", "live.js")

@@ -9,9 +9,9 @@ import numpy as np
 
 from calorbus.bus.rows import Column
 from calorbus.delimited.spreadsheets import inert
-from calorbus.views.corrected import rows_between
 from calorbus.views.parts import Figure
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.corrected import rows_between
 
 
 def figure_csv(view: CellView, figure: Figure, start_ns: int, end_ns: int) -> Iterator[str]:

@@ -12,11 +12,11 @@ from calorbus.runtime.monitoring.completion import backlog_rows
 from calorbus.runtime.monitoring.findings import Finding
 from calorbus.runtime.monitoring.health import is_faulty
 from calorbus.runtime.monitoring.judge import ALARM, NODE_FAULT, NodeVerdict, judge_nodes
-from calorbus.views.event_summary import EventSummary
-from calorbus.views.labels import field_label, reading_text
-from calorbus.views.panels import panels_of
+from calorbus.views.drawing.panels import panels_of
 from calorbus.views.parts import Facts, Paragraph, utc_text
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.event_summary import EventSummary
+from calorbus.views.wording.labels import field_label, reading_text
 
 _RECENT_NS = 86400 * 10**9
 _MOST_ALERTS, _MOST_FINDINGS, _MOST_READINGS = 4, 8, 16

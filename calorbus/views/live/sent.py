@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from calorbus.views.drawing import figure_data
-from calorbus.views.page import part_html
+from calorbus.views.drawing.figure_data import figure_data
+from calorbus.views.pages.page import part_html
 from calorbus.views.parts import Figure, Part
 
 FIGURE_POINTS = 12_000

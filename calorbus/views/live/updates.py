@@ -11,20 +11,20 @@ from calorbus.bus.link import HubAway, Link
 from calorbus.bus.reports import HubStatus
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import ALARMS, EVENTS
-from calorbus.views.content import SUMMARY, CellContent, by_page
-from calorbus.views.curves import Detail
-from calorbus.views.digests import Digests
-from calorbus.views.drawing import figure_data
-from calorbus.views.event_summary import EventSummaries, EventSummary, RaisedAlarms, newest_first
+from calorbus.views.drawing.curves import Detail
+from calorbus.views.drawing.figure_data import figure_data
+from calorbus.views.drawing.stored_curves import curves_between
 from calorbus.views.live.all_cells import LiveComparison, LiveOverview
 from calorbus.views.live.download import figure_csv
 from calorbus.views.live.run_state import alerts, findings_of, newest_readings, node_states
 from calorbus.views.live.sent import FIGURE_POINTS, SentParts
-from calorbus.views.overview import Concern
-from calorbus.views.page import part_html, render
+from calorbus.views.pages.content import SUMMARY, CellContent, by_page
+from calorbus.views.pages.overview import Concern
+from calorbus.views.pages.page import part_html, render
 from calorbus.views.parts import Figure, Paragraph, Part, utc_text
-from calorbus.views.reading import CellView, Snapshot, cells_of
-from calorbus.views.stored_curves import curves_between
+from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
+from calorbus.views.reading.digests import Digests
+from calorbus.views.reading.event_summary import EventSummaries, EventSummary, RaisedAlarms, newest_first
 
 SPANS_S = {"All": None, "7 days": 7 * 86400, "24 h": 86400, "6 h": 6 * 3600, "1 h": 3600, "10 min": 600}
 _CURVE_POINTS, _ZOOMED_POINTS = 4000, 8000

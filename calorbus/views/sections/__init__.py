@@ -2,7 +2,7 @@
 that it adds to, and has one function:
 
     from calorbus.views.parts import Curve, Figure, Paragraph, Part, Table
-    from calorbus.views.reading import CellView
+    from calorbus.views.reading.cell_view import CellView
 
     PAGES = ("Ageing",)
 
@@ -20,5 +20,5 @@ The live page runs only the sections of the tab that is shown. The summary must 
 
 A plain plot of a stream needs no section: its plugin's `panels` are drawn. A section's parts follow those on their
 page, and a figure with a panel's title and page takes that panel's place. A `Paragraph` for the page "Not computed"
-says what the data rules out. For a page of its own outside any campaign, see `calorbus.views.page.write_page`.
+says what the data rules out. For a page of its own outside any campaign, see `calorbus.views.pages.page.write_page`.
 """

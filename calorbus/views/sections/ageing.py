@@ -11,13 +11,13 @@ from calorbus.api import Rows
 from calorbus.processors.ageing.cycles import QUANTITIES
 from calorbus.processors.ageing.differential import CURVES
 from calorbus.processors.ageing.protocols import GAP, NOT_WHOLE, PARTIAL, UNFINISHED, commonest
-from calorbus.views.curves import Detail, Pace, StreamPlots
-from calorbus.views.digests import where
-from calorbus.views.labels import field_label
-from calorbus.views.panels import panels_of
+from calorbus.views.drawing.curves import Detail, Pace, StreamPlots
+from calorbus.views.drawing.panels import panels_of
 from calorbus.views.parts import Curve, Figure, Paragraph, Part, Table
-from calorbus.views.reading import CellView
-from calorbus.views.verdict import thousand_slopes
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.digests import where
+from calorbus.views.wording.labels import field_label
+from calorbus.views.wording.verdict import thousand_slopes
 
 PAGE, CHECK_UPS = "Ageing", "Check-ups"
 PAGES = (PAGE, CHECK_UPS)

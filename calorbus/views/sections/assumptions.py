@@ -6,9 +6,9 @@ import numpy as np
 
 from calorbus.api import Rows
 from calorbus.runtime.campaign.corrections import Correction
-from calorbus.views.corrected import corrections_of_cell
 from calorbus.views.parts import Part, Table, Verbatim, plus_minus, signed, utc_text
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.corrected import corrections_of_cell
 
 PAGE = "Assumptions"
 PAGES = (PAGE,)

@@ -11,8 +11,8 @@ from calorbus.physics.agreement import agreement, in_bins
 from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.streaming.accumulators import runs
 from calorbus.views.parts import Curve, Figure, Part, Table
-from calorbus.views.profiles import best_method
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.profiles import best_method
 from calorbus.views.sections.etis import Sweeps
 
 _PAGE = "Thermodynamics"

@@ -10,7 +10,7 @@ from calorbus.physics.etis import normalised
 from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.streaming.accumulators import runs
 from calorbus.views.parts import Curve, Figure, Part, Table
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
 
 _PAGE = "ETIS"
 PAGES = (_PAGE,)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from calorbus.runtime.events import EVENTS, SYSTEM
-from calorbus.views.event_summary import EventSummary
 from calorbus.views.parts import Paragraph, Part, Table, Verbatim, utc_text
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.event_summary import EventSummary
 
 PAGE = "Events"
 PAGES = (PAGE,)

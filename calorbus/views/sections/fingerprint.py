@@ -10,12 +10,12 @@ from calorbus.physics.fingerprint import configurational_J_per_mol_K
 from calorbus.processors.ageing.fingerprint import CHECK_UP, WHOLE_PROFILE
 from calorbus.processors.ageing.half_cells import read_half_cell
 from calorbus.processors.ageing.protocols import commonest
-from calorbus.views.digests import where
-from calorbus.views.labels import value_label
 from calorbus.views.parts import Curve, Figure, Part, Table
-from calorbus.views.profiles import METHODS, best_method
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.digests import where
+from calorbus.views.reading.profiles import METHODS, best_method
 from calorbus.views.sections.ageing import PAGE
+from calorbus.views.wording.labels import value_label
 
 PAGES = (PAGE,)
 _ENTROPY = "Entropy (J/mol/K)"

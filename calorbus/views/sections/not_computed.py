@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from calorbus.api import Rows
-from calorbus.views.labels import stream_label
-from calorbus.views.missing_results import plan_of, shortfalls
 from calorbus.views.parts import Paragraph, Part, Table
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.wording.labels import stream_label
+from calorbus.views.wording.missing_results import plan_of, shortfalls
 
 PAGE = "Not computed"
 PAGES = (PAGE,)

@@ -7,7 +7,7 @@ from typing import Any
 from calorbus.api import Stream
 from calorbus.runtime.faults import redact
 from calorbus.views.parts import Part, Table
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
 
 PAGE = "Provenance"
 PAGES = (PAGE,)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from calorbus.views.corrected import corrections_of_cell
 from calorbus.views.parts import Facts, Paragraph, Part, signed
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.corrected import corrections_of_cell
 
 PAGES = ("Signals",)
 

@@ -7,17 +7,17 @@ import numpy as np
 
 from calorbus.runtime.events import SYSTEM
 from calorbus.views.comparison.quantities import CAPACITY
-from calorbus.views.curves import holes_in_grid
-from calorbus.views.event_summary import EventSummary, has_ended
-from calorbus.views.labels import listed, stream_label, stream_words
-from calorbus.views.missing_results import main_causes, outdated, plan_of
+from calorbus.views.drawing.curves import holes_in_grid
+from calorbus.views.drawing.thinning import broken
+from calorbus.views.drawing.timeline import timeline
 from calorbus.views.parts import Curve, Facts, Figure, Findings, Paragraph, Part, Verbatim, utc_text
-from calorbus.views.profiles import METHODS, newest_profile
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.event_summary import EventSummary, has_ended
+from calorbus.views.reading.profiles import METHODS, newest_profile
 from calorbus.views.sections.events import notes_table
-from calorbus.views.thinning import broken
-from calorbus.views.timeline import timeline
-from calorbus.views.verdict import FEWEST_TREND_CYCLES, ordinary_cycles, verdict_of
+from calorbus.views.wording.labels import listed, stream_label, stream_words
+from calorbus.views.wording.missing_results import main_causes, outdated, plan_of
+from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES, ordinary_cycles, verdict_of
 
 PAGE = "Summary"
 PAGES = (PAGE,)

@@ -1,4 +1,4 @@
-// Turns the figures that calorbus.views.drawing describes into Plotly's traces.
+// Turns the figures that calorbus.views.drawing.figure_data describes into Plotly's traces.
 "use strict";
 
 const COLOURS = ["#0b67a8", "#d55e00", "#009e73", "#a3519b", "#c99700", "#56b4e9", "#6b5b4b", "#d1335b", "#14293d", "#8fb339", "#f08cb4", "#6f5bd6"];

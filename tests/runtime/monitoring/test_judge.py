@@ -25,8 +25,8 @@ from calorbus.runtime.monitoring.status import campaign_status
 from calorbus.runtime.nodes.monitor import Monitor
 from calorbus.runtime.nodes.node import Node
 from calorbus.runtime.processing.in_memory import Bench
-from calorbus.views.event_summary import EventSummary
 from calorbus.views.live.run_state import NodeState, alerts, findings_of
+from calorbus.views.reading.event_summary import EventSummary
 from tests.lab_life.lab import suggested
 from tests.support import damay_cell
 from tests.support.hub import running_hub

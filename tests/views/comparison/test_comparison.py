@@ -10,7 +10,7 @@ from calorbus.views.comparison.answer import answer_parts
 from calorbus.views.comparison.figures import curve_figures, trend_figures
 from calorbus.views.comparison.quantities import ENTROPY_PROFILE, HEAT
 from calorbus.views.comparison.study import Series, Study, group_mean, welch_p
-from calorbus.views.reading import CellView, Snapshot
+from calorbus.views.reading.cell_view import CellView, Snapshot
 from tests.support import stored_study as stored
 from tests.support.archives import campaign_in
 

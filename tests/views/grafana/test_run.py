@@ -14,7 +14,7 @@ from calorbus.runtime.monitoring.health import HEALTH_STREAM
 from calorbus.runtime.supervision.preflight import preflight
 from calorbus.sinks.influxdb.server import quoted
 from calorbus.views.comparison.quantities import CURVES, TRENDS
-from calorbus.views.panels import panels_of
+from calorbus.views.drawing.panels import panels_of
 from tests.support.grafana import empty_columns, exported, made_up, writing
 from tests.support.influx_gateway import TOKEN, Gateway
 from tests.support.influxd import Influxd, assert_stored

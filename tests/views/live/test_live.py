@@ -11,9 +11,9 @@ import time
 import pytest
 
 from calorbus.runtime.nodes.node import Node
-from calorbus.views.event_summary import EventSummary
 from calorbus.views.live.node import run_live
 from calorbus.views.live.run_state import NodeState, alerts
+from calorbus.views.reading.event_summary import EventSummary
 from tests.support.browser import drawn, opened, zoom_in
 from tests.support.processes import background, free_port, kill_tree, wait_for
 

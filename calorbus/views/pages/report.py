@@ -9,12 +9,12 @@ from calorbus.errors import UserError
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.views.comparison.page import every_choice, fault_part, reported_cycles, ways_to_show
 from calorbus.views.comparison.study import Study
-from calorbus.views.content import SUMMARY, CellContent
-from calorbus.views.curves import Detail
-from calorbus.views.overview import overview_html, tile_of
-from calorbus.views.page import CONTENT_BYTES, AllCells, part_html, sheet_of, write_sheets
+from calorbus.views.drawing.curves import Detail
+from calorbus.views.pages.content import SUMMARY, CellContent
+from calorbus.views.pages.overview import overview_html, tile_of
+from calorbus.views.pages.page import CONTENT_BYTES, AllCells, part_html, sheet_of, write_sheets
 from calorbus.views.parts import Facts, Paragraph, Part, Table
-from calorbus.views.reading import CellView, Snapshot, cells_of
+from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
 
 _FEWEST_POINTS = 4000
 _COMPARISON_BYTES = CONTENT_BYTES // 4

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from calorbus.api import Panel, Rows, Stream
 from calorbus.runtime.campaign.corrections import Correction
-from calorbus.views.corrected import drawn_corrections, rows_between, with_corrections
-from calorbus.views.curves import Detail, Line, Pace
+from calorbus.views.drawing.curves import Detail, Line, Pace
 from calorbus.views.parts import Curve, Origin
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.corrected import drawn_corrections, rows_between, with_corrections
 
 
 class _Lines:

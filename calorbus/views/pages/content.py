@@ -13,14 +13,14 @@ from typing import NamedTuple
 from calorbus.api import Rows, Stream, UserError
 from calorbus.runtime.faults import describe
 from calorbus.views import sections
-from calorbus.views.curves import Detail, StreamPlots
-from calorbus.views.few_cycles import without_short_trends
-from calorbus.views.gratings import as_shifts
-from calorbus.views.panels import panels_of
+from calorbus.views.drawing.curves import Detail, StreamPlots
+from calorbus.views.drawing.gratings import as_shifts
+from calorbus.views.drawing.panels import panels_of
+from calorbus.views.drawing.stored_curves import pace_of
+from calorbus.views.pages.few_cycles import without_short_trends
 from calorbus.views.parts import Figure, Mark, Paragraph, Part
-from calorbus.views.reading import CellView, Snapshot
+from calorbus.views.reading.cell_view import CellView, Snapshot
 from calorbus.views.sections.ageing import CHECK_UPS, has_check_ups
-from calorbus.views.stored_curves import pace_of
 
 log = logging.getLogger(__name__)
 SUMMARY = "Summary"

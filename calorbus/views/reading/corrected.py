@@ -7,7 +7,7 @@ from calorbus.api import Block, Rows, Stream
 from calorbus.bus.rows import FOREVER, NEVER
 from calorbus.runtime.campaign.corrections import Correction
 from calorbus.runtime.processing.checks.correcting import corrected
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
 
 
 def corrections_of_cell(view: CellView) -> list[Correction]:

@@ -16,11 +16,11 @@ from calorbus.processors.ageing.protocols import NOT_WHOLE, commonest
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.monitoring.health import span_text
 from calorbus.runtime.monitoring.recent_warnings import COUNTS_FOR_S
-from calorbus.views.digests import where
-from calorbus.views.missing_results import main_causes, plan_of
 from calorbus.views.parts import plus_minus, signed, utc_text
-from calorbus.views.profiles import newest_profile
-from calorbus.views.reading import CellView, Snapshot, cells_of
+from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
+from calorbus.views.reading.digests import where
+from calorbus.views.reading.profiles import newest_profile
+from calorbus.views.wording.missing_results import main_causes, plan_of
 
 FEWEST_TREND_CYCLES = 3
 _TREND_ROWS = 4000

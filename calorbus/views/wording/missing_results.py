@@ -6,9 +6,9 @@ from calorbus.api import Stream
 from calorbus.runtime.events import PROCESSOR_STUCK, PROCESSOR_WORKS, processor_code
 from calorbus.runtime.processing.plan import Plan, cells_read_by, plan_cell
 from calorbus.runtime.processing.provenance import derived_streams
-from calorbus.views.labels import stream_words
-from calorbus.views.panels import panels_of
-from calorbus.views.reading import CellView
+from calorbus.views.drawing.panels import panels_of
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.wording.labels import stream_words
 
 MAIN_RESULTS = ("heat", "heat_split", "entropy_profile", "enthalpy")
 _ENOUGH_SHARE = 0.9

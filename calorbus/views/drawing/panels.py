@@ -3,7 +3,7 @@
 from calorbus.api import Field, Panel, Stream
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import EVENTS
-from calorbus.views.labels import quantity_of
+from calorbus.views.wording.labels import quantity_of
 
 _COUNTERS = ("test_time_s", "step_time_s", "cycler_cycle", "cycler_step", "cycler_mode")
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from calorbus.bus.rows import FOREVER, NEVER
-from calorbus.views.corrected import corrections_of_cell, is_drawable
+from calorbus.views.drawing.stored_curves import curves_between, curves_so_far
 from calorbus.views.parts import Curve, Figure, Origin
-from calorbus.views.reading import CellView
-from calorbus.views.stored_curves import curves_between, curves_so_far
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.corrected import corrections_of_cell, is_drawable
 
 _NEWEST_CYCLES = 3
 _MOST_ROWS = 300_000

@@ -11,14 +11,14 @@ from markupsafe import Markup
 from calorbus.api.plugin import Level
 from calorbus.runtime.faults import describe
 from calorbus.runtime.monitoring.health import DAY_S
-from calorbus.views.corrected import newest_value
-from calorbus.views.event_summary import has_ended
-from calorbus.views.missing_results import stuck_processors
-from calorbus.views.page import render
+from calorbus.views.pages.page import render
 from calorbus.views.parts import utc_text
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.corrected import newest_value
+from calorbus.views.reading.event_summary import has_ended
 from calorbus.views.sections.summary import about_cell
-from calorbus.views.verdict import ordinary_cycles
+from calorbus.views.wording.missing_results import stuck_processors
+from calorbus.views.wording.verdict import ordinary_cycles
 
 log = logging.getLogger(__name__)
 _STATES = {"charge": "Charging", "discharge": "Discharging", "rest": "Resting"}

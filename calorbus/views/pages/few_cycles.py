@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from calorbus.api import Rows
-from calorbus.views.labels import value_label
 from calorbus.views.parts import Curve, Figure, Part, Table
-from calorbus.views.verdict import FEWEST_TREND_CYCLES, whole_cycles
+from calorbus.views.wording.labels import value_label
+from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES, whole_cycles
 
 _MOST_COLUMNS = 8
 

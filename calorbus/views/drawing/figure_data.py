@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from calorbus.bus.rows import Column
+from calorbus.views.drawing.thinning import Thinned
 from calorbus.views.parts import Curve, Figure
-from calorbus.views.thinning import Thinned
 
 MAX_POINTS = 40_000
 _TIME_POINTS = 3

@@ -6,7 +6,7 @@ import numpy as np
 
 from calorbus.api import Stream
 from calorbus.views.parts import Curve, Figure
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
 
 _LIGHT_NM = (400.0, 2500.0)
 _PM_PER_NM = 1000.0

@@ -14,9 +14,9 @@ from calorbus.bus.time_spans import blocks_within
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import ALARMS, EVENTS, SYSTEM
 from calorbus.runtime.processing.routes import is_left_out, is_retired
-from calorbus.views.curves import Detail
-from calorbus.views.digests import D, Digests, Newest, Selection, StreamSummary, completed
-from calorbus.views.event_summary import EventSummaries, EventSummary, Notes, RaisedAlarms, newest_first
+from calorbus.views.drawing.curves import Detail
+from calorbus.views.reading.digests import D, Digests, Newest, Selection, StreamSummary, completed
+from calorbus.views.reading.event_summary import EventSummaries, EventSummary, Notes, RaisedAlarms, newest_first
 
 _GLIMPSE_ROWS = 2000
 _SHORT_ROWS = 200_000

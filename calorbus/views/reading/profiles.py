@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from calorbus.api import Rows
-from calorbus.views.digests import where
-from calorbus.views.reading import CellView
+from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.digests import where
 
 METHODS = {
     "fit": "a fit to the measured temperature",

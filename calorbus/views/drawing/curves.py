@@ -8,9 +8,9 @@ import numpy as np
 
 from calorbus.api import Panel, Rows, Stream
 from calorbus.bus.rows import Column
-from calorbus.views.labels import axis_label, field_label, value_label
+from calorbus.views.drawing.thinning import Thinned, broken
 from calorbus.views.parts import Curve, Figure, Origin
-from calorbus.views.thinning import Thinned, broken
+from calorbus.views.wording.labels import axis_label, field_label, value_label
 
 MAX_CYCLES = 12
 MAX_FAMILIES = 48

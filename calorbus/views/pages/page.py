@@ -20,8 +20,8 @@ from calorbus import __version__
 from calorbus.bus.files import replacing
 from calorbus.errors import UserError
 from calorbus.views.comparison.quantities import AXES
-from calorbus.views.content import by_page
-from calorbus.views.drawing import MAX_POINTS, figure_data
+from calorbus.views.drawing.figure_data import MAX_POINTS, figure_data
+from calorbus.views.pages.content import by_page
 from calorbus.views.parts import Figure, Part, Verbatim, signed, utc_text
 
 CONTENT_BYTES = 8_500_000

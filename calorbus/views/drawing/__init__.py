@@ -1,0 +1,1 @@
+"""Turns rows into figures, as the plugins' panels describe them."""
