@@ -40,7 +40,12 @@ class Cell(Settings):
     thermal: Thermal = Thermal()
     """The thermal model, as far as it is known."""
     mass_g: PositiveFloat | None = None
-    """The whole cell's mass, for specific heat."""
+    """The whole cell's mass. With it, a heat capacity that is too large for the cell gives a warning."""
+    lead_resistance_ohm: NonNegativeFloat = 0.0
+    """The resistance of leads and contacts between the cell's terminals and where the voltage is measured.
+
+    Every processor gets the voltage without their drop. The stored rows stay as they were measured.
+    """
     area_m2: PositiveFloat | None = None
     """The cell's cooled surface, for the convection coefficient."""
     active_mass_g: PositiveFloat | None = None

@@ -18,6 +18,10 @@ def analyze(
     capacity_ah: Annotated[float | None, typer.Option(help="The cell's capacity; state of charge needs it.")] = None,
     initial_soc: Annotated[float | None, typer.Option(help="State of charge at the first row, 0 to 1.")] = None,
     ocv: Annotated[Path | None, typer.Option(help="A table with the columns soc and ocv_V.")] = None,
+    mass_g: Annotated[float | None, typer.Option(help="The cell's mass, to check the scale of its heat.")] = None,
+    lead_resistance_ohm: Annotated[
+        float | None, typer.Option(help="Of leads and contacts that are included in the measured voltage.")
+    ] = None,
     heat_capacity_j_per_k: Annotated[float | None, typer.Option(help="C; calibrated if not given.")] = None,
     resistance_k_per_w: Annotated[float | None, typer.Option(help="R; calibrated if not given.")] = None,
     equilibrium_degc: Annotated[float | None, typer.Option(help="Where the resting cell settles.")] = None,
@@ -41,7 +45,8 @@ def analyze(
         "equilibrium_degC": equilibrium_degc,
     }
     cell = {"capacity_Ah": capacity_ah, "initial_soc": initial_soc, "ocv": ocv and ocv.absolute(), "thermal": thermal}
-    path = write_analysis(out, files, cell | {"max_gap_s": max_gap_s}, file_options, each=each)
+    cell |= {"mass_g": mass_g, "lead_resistance_ohm": lead_resistance_ohm, "max_gap_s": max_gap_s}
+    path = write_analysis(out, files, cell, file_options, each=each)
     run_to_report(path, live=False)
     _say_verdicts(path, with_names=each)
 
