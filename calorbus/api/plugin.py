@@ -50,11 +50,27 @@ class Plugin:
     def __init__(self, settings: Any) -> None:
         self.settings = settings
         self._events: list[Event] = []
+        self.said_once: dict[str, str] = {}
+        """The message of each `once` key of `event`. The host keeps it. Remove a key to let it be said again."""
 
     def event(
-        self, level: Level, message: str, *, time_ns: int | None = None, cell: str | None = None, code: str = ""
+        self,
+        level: Level,
+        message: str,
+        *,
+        time_ns: int | None = None,
+        cell: str | None = None,
+        code: str = "",
+        once: str = "",
     ) -> None:
-        """Add a row to the `events` stream, by default now and for every cell that this plugin serves."""
+        """Add a row to the `events` stream, by default now and for every cell that this plugin serves.
+
+        Of the events with the same `once` key only the first is added, also across restarts.
+        """
+        if once in self.said_once:
+            return
+        if once:
+            self.said_once[once] = message
         self._events.append(Event(now_ns() if time_ns is None else int(time_ns), level, message, cell, code))
 
     def take_events(self) -> list[Event]:

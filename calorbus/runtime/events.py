@@ -1,13 +1,14 @@
 """The `events` stream. Each writer has its own part of it, so that every topic keeps one writer."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from calorbus.api.clock import now_ns
-from calorbus.api.plugin import Event, Level
+from calorbus.api.plugin import Event, Level, Plugin
 from calorbus.bus.publisher import Publisher
 from calorbus.bus.rows import Block, Rows
 from calorbus.bus.streams import MAX_TEXT_BYTES, Field, Stream
+from calorbus.runtime import checkpoint
 from calorbus.runtime.faults import redact
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ NOTE = "note"
 PROCESSOR_STUCK, PROCESSOR_WORKS = "processor_stuck", "processor_works"
 _MAX_MESSAGE_CHARS = MAX_TEXT_BYTES // 4
 _HUB_PATIENCE_S = 2.0
+_SAID_ONCE = "said_once"
 _FIELDS = (
     Field("level", "info, warning or error", kind="text"),
     Field("source", "The source, processor or node that reports", kind="text", key=True),
@@ -76,6 +78,19 @@ class EventLog:
                     Block(stream.topic, self._publisher.next_row(stream.topic), event_rows(own, self._writer))
                 )
         return blocks
+
+    def remind(self, plugin: Plugin) -> None:
+        """Tell a new instance of this node's source or sink what the earlier ones have said once."""
+        if saved := self._publisher.checkpoint(_SAID_ONCE):
+            plugin.said_once = checkpoint.load(saved)
+
+    def commit(self, plugin: Plugin, blocks: Sequence[Block] = (), notes: Mapping[str, bytes] | None = None) -> None:
+        """Publish the plugin's new events together with these blocks and checkpoints, if there is anything."""
+        notes = dict(notes or {})
+        if events := plugin.take_events():
+            notes[_SAID_ONCE] = checkpoint.dump(plugin.said_once)
+        if blocks or notes:
+            self._publisher.commit([*blocks, *self.blocks(events)], notes)
 
     def add(self, level: Level, message: str, code: str = "") -> None:
         """Publish one event now."""

@@ -49,7 +49,6 @@ class NatsSource(Source):
         self._entries: dict[str, dict[str, Entry]] = {cell: {} for cell in self._cells.values()}
         self._connection: Connection | None = None
         self._declared: list[Stream] = []
-        self._said: set[str] = set()
         self._patience_s = _PATIENCE_S
 
     def streams(self) -> list[Stream]:
@@ -169,13 +168,11 @@ class NatsSource(Source):
                 )
                 if self.until_done:
                     raise UserError(problem)
-                self._say_once(problem, cell)
+                self._warn(problem, cell)
         return places
 
-    def _say_once(self, warning: str, cell: str) -> None:
-        if warning not in self._said:
-            self._said.add(warning)
-            self.event("warning", warning, cell=cell, code="forwarding_problem")
+    def _warn(self, warning: str, cell: str) -> None:
+        self.event("warning", warning, cell=cell, code="forwarding_problem", once=warning)
 
     def _decode(self, message: Message) -> tuple[str, str, Block] | None:
         cell_token, name = self._rows.split(message.subject)
@@ -187,7 +184,7 @@ class NatsSource(Source):
             if is_events and not block.rows.columns.keys() >= {"level", "source", "message"}:
                 raise ValueError("these are not events")
         except ValueError as error:
-            self._say_once(f"Messages on {message.subject} that are not rows are skipped: {error}.", cell)
+            self._warn(f"Messages on {message.subject} that are not rows are skipped: {error}.", cell)
             return None
         if not is_events and block.rows.columns.keys() - {f.name for f in self._entries[cell][name].stream.fields}:
             raise RetryLater(f"The rows on {message.subject} have a field that the catalogue on NATS still lacks.")
@@ -210,7 +207,7 @@ class NatsSource(Source):
         next_rows[name] = block.end_row
         lacking = [f for f in self._entries[cell][name].stream.fields if f.kind != "float" and f.name not in rows]
         for field in (field for field in lacking if field.kind == "int"):  # whole numbers have no NaN
-            self._say_once(f"Some rows of '{name}' had no {field.name} on the bench. It is -1 in those.", cell)
+            self._warn(f"Some rows of '{name}' had no {field.name} on the bench. It is -1 in those.", cell)
         filled = {field.name: -1 if field.kind == "int" else "" for field in lacking}
         return Batch(cell, Rows(rows.time_ns, rows.columns | filled), name)
 

@@ -25,7 +25,7 @@ def run_sink(node: Node, name: str) -> None:
                 with contextlib.closing(sink):
                     host.run(sink)
             except Exception as error:
-                node.publisher.commit(host.events.blocks(sink.take_events()))
+                host.events.commit(sink)
                 node.retry_after(error, host.events, **host.progress())
 
 
@@ -44,6 +44,7 @@ class _Host:
 
     def run(self, sink: Sink) -> None:
         self.cursors, self.closed, self._wanted_streams = {}, {}, None
+        self.events.remind(sink)
         with contextlib.suppress(checkpoint.CheckpointError):  # then it writes everything again
             if self.saved and (saved := checkpoint.load(self.saved))["destination"] == sink.destination():
                 self.cursors, sink.position = saved["cursors"], saved["position"]
@@ -89,7 +90,7 @@ class _Host:
             self.saved = checkpoint.dump(
                 {"destination": sink.destination(), "cursors": cursors, "position": sink.position}
             )
-            self.node.publisher.commit(self.events.blocks(sink.take_events()), {"cursors": self.saved})
+            self.events.commit(sink, notes={"cursors": self.saved})
             self.node.working(self.events)
         self.cursors, self.closed = cursors, at_end
         return sum(block.rows.nbytes for block in blocks) > FETCH_BYTES // 2 or (

@@ -32,7 +32,7 @@ def run_source(node: Node, name: str) -> None:
             with contextlib.closing(source):
                 host.run(source)
         except Exception as error:
-            node.publisher.commit(host.events.blocks(source.take_events()))
+            host.events.commit(source)
             may_pass = isinstance(error, RetryLater) and not node.until_done
             fatal = isinstance(error, UserError) or (source.replays and node.backoff.failures >= 3 and not may_pass)
             node.retry_after(error, host.events, fatal=fatal)
@@ -74,12 +74,13 @@ class _Host:
         self.state = self._saved_state()
         self._stored = {}
         source.position = self.state["position"]
+        self.events.remind(source)
         self._declare(source)
         if not self.node.stopping.is_set():
             source.open()
         while not source.finished and not self.node.stopping.is_set():
             blocks = self._number(source, list(source.read()))
-            moved = self._commit(blocks + self.events.blocks(source.take_events()), source)
+            moved = self._commit(blocks, source)
             if blocks or source.finished or source.replays:
                 self.node.working(self.events)
             self.node.report("running", self.publisher.problem, progress=source.progress)
@@ -89,8 +90,8 @@ class _Host:
     def _commit(self, blocks: list[Block], source: Source) -> bool:
         self.state |= {"position": source.position, "finished": source.finished}
         before, self.saved = self.saved, checkpoint.dump(self.state)
-        if moved := bool(blocks or self.saved != before):
-            self.publisher.commit(blocks, {"source": self.saved})
+        moved = bool(blocks or self.saved != before)
+        self.events.commit(source, blocks, {"source": self.saved} if moved else None)
         return moved
 
     def rest(self) -> None:

@@ -57,6 +57,7 @@ class ProcessorRunner:
                 "went_without": self._aligner.went_without,
                 "names": self._started_with,
                 "processor": self._state(),
+                "said_once": self._processor.said_once,
             }
         )
 
@@ -75,6 +76,7 @@ class ProcessorRunner:
             lane.topic = renamed[lane.topic]
         self._aligner.went_without = {renamed[topic]: gap for topic, gap in saved.get("went_without", {}).items()}
         checkpoint.restore(self._processor, saved["processor"])
+        self._processor.said_once = saved.get("said_once", {})
 
     @property
     def lanes(self) -> list[InputCursor]:
