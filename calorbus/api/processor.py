@@ -1,6 +1,6 @@
 """Processors derive one stream for one cell from other streams' fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar
 
 from calorbus.api.cell import Cell
@@ -39,6 +39,11 @@ class Processor(Plugin):
     """Whether it switches itself on when its inputs exist. If not, it needs its table in the campaign file."""
     per_sample: ClassVar[bool] = True
     """False for a stream with a row per cycle, pulse or the like; its fields are found only as `stream.field`."""
+    cell_keys: ClassVar[Collection[str] | None] = None
+    """The keys of the cell's table that it reads; None for all. A change of any other key does not recompute it.
+
+    `self.cell` then has only these and `max_gap_s`. A subclass declares its own, since it may read more.
+    """
 
     fields: Sequence[Field] = ()
     inputs: Sequence[str] = ()

@@ -3,13 +3,10 @@
 import numpy as np
 import pytest
 
-from calorbus import api
 from calorbus.api import Rows, UserError
 from calorbus.bus.store import Store
-from calorbus.processors import calorbus_processors
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.corrections import time_text
-from calorbus.runtime.processing.cell_keys import keys_read_by
 from calorbus.runtime.processing.changed_sources import changed_sources
 from calorbus.runtime.processing.plan import plan_cell
 from calorbus.runtime.processing.provenance import derived_streams, plan_with_revisions
@@ -315,35 +312,6 @@ def test_a_change_recomputes_only_the_streams_that_read_it(tmp_path, edit, revis
     _, streams = plan_with_revisions(campaign, "A", stored)
     new = {name for name, stream in streams.items() if stream.revision > 1}
     assert revised <= new and not new & (streams.keys() if kept is None else kept)
-
-
-def test_no_built_in_processor_reads_a_key_that_its_source_does_not_show(tmp_path):
-    read = {}
-
-    class Watched(api.Cell):
-        def __getattribute__(self, name):
-            read.setdefault(type(self), set()).add(name)
-            return super().__getattribute__(name)
-
-    bench = Bench(CELL, {"cycler": CYCLER, "logger": LOGGER})
-    for cls in (cls for cls in calorbus_processors() if cls.name in bench.plan.steps):
-        step, own = bench.plan.steps[cls.name], type(cls.name, (Watched,), {})
-        processor = step.new_processor()
-        processor.cell = own.model_construct(**dict(step.cell))
-        processor.choose_inputs(step.available.__contains__)
-        processor.start()
-        assert read.get(own, set()) & api.Cell.model_fields.keys() <= keys_read_by(cls), cls.name
-
-
-def test_an_outside_processor_needs_no_declaration_of_its_keys(tmp_path):
-    head = 'from calorbus import api\nclass P(api.Processor):\n    name = "{}"\n    def start(self):\n        '
-    bodies = {"plain": "self.g = self.cell.mass_g", "whole": "self.all = dict(self.cell)", "passed": "print(self)"}
-    for name, body in bodies.items():
-        (tmp_path / f"{name}.py").write_text(head.format(name) + body)
-    plugins = f"[campaign]\nplugins = {[f'{name}.py' for name in bodies]}\n[cells.A]\n"
-    classes = Campaign(tmp_path / "campaign.toml", plugins).registry.classes["processor"]
-    assert keys_read_by(classes["plain"]) == {"mass_g", "max_gap_s"}
-    assert keys_read_by(classes["whole"]) == keys_read_by(classes["passed"]) == api.Cell.model_fields.keys()
 
 
 def test_a_recipe_without_corrections_has_only_the_keys_of_the_first_release(tmp_path):

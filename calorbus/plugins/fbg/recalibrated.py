@@ -15,6 +15,7 @@ class Recalibrated(api.Processor):
     """Gratings' fields from their stored wavelengths. Choose them with the cell's `use`."""
 
     name = "recalibrated"
+    cell_keys = ()
     automatic = False
 
     class Settings(api.Settings):

@@ -26,6 +26,7 @@ class CycleCurves(CycleHalves):
     """Means under load over each 1 % of the capacity, aligned at the end of charge. Missing signals are left out."""
 
     name = "cycle_curves"
+    cell_keys = ("capacity_Ah",)
     bins_per_capacity = 100
     inputs = (*STATE_INPUTS, "current_A", "voltage_V")
     optional = (*_MEASURED[1:], *_HEATS, "heat.mean_current_A")

@@ -59,6 +59,7 @@ class Cycles(api.Processor):
     """
 
     name = "cycles"
+    cell_keys = ("capacity_Ah", "active_mass_g")
     per_sample = False
     inputs = (*(f"state.{name}" for name in _STATE), "current_A", "voltage_V")
     optional = ("surface_degC", "internal_degC", "heat.heat_W", "heat_split.reversible_W", "heat_split.irreversible_W")

@@ -29,6 +29,7 @@ class Differential(CycleHalves):
     """Charge per volt of voltage, open-circuit voltage and enthalpy potential, stamped with the end of the cycle."""
 
     name = "differential"
+    cell_keys = ("capacity_Ah",)
     bins_per_capacity = _BINS_PER_CAPACITY
     inputs = (*STATE_INPUTS, "current_A", "voltage_V")
     optional = (f"enthalpy.{_ENTHALPY}", f"enthalpy.{_ENTHALPY_STD}")

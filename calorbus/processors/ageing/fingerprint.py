@@ -53,6 +53,7 @@ class Fingerprint(PerCycle):
 
     name = "fingerprint"
     version = 2
+    cell_keys = ("capacity_Ah", "active_mass_g")
     follows = ("entropy_profile.entropy_J_per_mol_K",)
     curves_by = "method"
     fields = (

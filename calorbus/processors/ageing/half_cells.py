@@ -35,6 +35,7 @@ class HalfCells(PerCycle):
     """
 
     name = "half_cells"
+    cell_keys = ("capacity_Ah", "active_mass_g")
     automatic = False
     follows = ("entropy_profile.dudt_mV_per_K",)
     curves_by = "method"

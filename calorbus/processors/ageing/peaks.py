@@ -24,6 +24,7 @@ class Peaks(PerCycle):
     """
 
     name = "peaks"
+    cell_keys = ()
     follows = ("differential.potential_V",)
     curves_by = "step_kind"
     fields = (

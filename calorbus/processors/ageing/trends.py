@@ -16,6 +16,7 @@ class Trends(api.Processor):
     """After each whole cycle, the least-squares line of every figure of `cycles` over that protocol's cycles so far."""
 
     name = "trends"
+    cell_keys = ()
     per_sample = False
     inputs = tuple(f"cycles.{name}" for name in ("cycle", "protocol", *_NAMES))
     panels = ()

@@ -30,6 +30,7 @@ class Diagnosis(api.Processor):
     """
 
     name = "diagnosis"
+    cell_keys = ("capacity_Ah",)
     per_sample = False
     panels = ()
     inputs = (*(f"state.{name}" for name in _STATE), "current_A", "voltage_V")

@@ -30,6 +30,7 @@ class Etis(api.Processor):
     """
 
     name = "etis"
+    cell_keys = ("capacity_Ah", "active_mass_g", "thermal")
     per_sample = False
     inputs = ("current_A", "voltage_V", "state.soc", "state.charge_Ah", "state.cycle")
     fields = (

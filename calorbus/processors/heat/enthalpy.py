@@ -14,6 +14,7 @@ class Enthalpy(api.Processor):
     """The enthalpy potential V − Q/I, for each row of heat. NaN at rest, at steps, and where heat is too uncertain."""
 
     name = "enthalpy"
+    cell_keys = ()
     inputs = (
         *("heat.heat_W", "heat.heat_std_W", "heat.mean_current_A", "current_A", "voltage_V"),
         *("state.direction", "state.soc", "state.cycle", "state.step_kind"),

@@ -37,6 +37,7 @@ class EntropyProfile(api.Processor):
 
     name = "entropy_profile"
     version = 2
+    cell_keys = ("capacity_Ah", "ocv", "thermal")
     per_sample = False
     optional = tuple(f"heat_split.{name}" for name in _SPLIT)
     fields = (

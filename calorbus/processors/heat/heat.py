@@ -29,6 +29,7 @@ class Heat(api.Processor):
 
     name = "heat"
     version = 2
+    cell_keys = ("thermal",)
     fields = (
         Field("heat_W", "Heat released"),
         Field("heat_std_W", "Standard uncertainty: noise, smoothing, calibration, the chamber's movements and misfit"),

@@ -23,6 +23,7 @@ class HeatSplit(api.Processor):
 
     name = "heat_split"
     version = 2
+    cell_keys = ("capacity_Ah",)
     inputs = (
         *("heat.heat_W", "heat.heat_std_W", "heat.mean_current_A", "heat.cell_degC", "heat.window_s", "heat.bin_s"),
         *("state.soc", "state.charge_Ah", "state.energy_Wh", "state.direction", "state.gaps", "current_A", "voltage_V"),

@@ -25,6 +25,7 @@ class OcvCurve(api.Processor):
     """
 
     name = "ocv_curve"
+    cell_keys = ("capacity_Ah", "ocv")
     per_sample = False
     inputs = (*STATE_INPUTS, "current_A", "voltage_V")
     follows = (_GITT,)

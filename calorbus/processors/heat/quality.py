@@ -24,6 +24,7 @@ class Quality(api.Processor):
     """
 
     name = "quality"
+    cell_keys = ("capacity_Ah",)
     per_sample = False
     inputs = ("state.cycle", "state.soc", "state.charge_Ah")
     follows = (_MODEL, _PROFILE)

@@ -58,6 +58,7 @@ class ThermalModel(api.Processor):
 
     name = "thermal_model"
     version = 2
+    cell_keys = ("capacity_Ah", "thermal")
     per_sample = False
     panels = ()
     fields = (

@@ -35,6 +35,7 @@ class Gitt(api.Processor):
     """
 
     name = "gitt"
+    cell_keys = ()
     per_sample = False
     inputs = PULSE_INPUTS
     fields = (

@@ -27,6 +27,7 @@ class Potentiometric(api.Processor):
     """
 
     name = "potentiometric"
+    cell_keys = ()
     per_sample = False
     optional = ("state.direction", "state.gaps", "state.soc")
     fields = (

@@ -20,6 +20,7 @@ class State(api.Processor):
     """Steps, cycles, charge and state of charge, for each of the cycler's rows."""
 
     name = "state"
+    cell_keys = ("capacity_Ah", "initial_soc")
     inputs = ("current_A", "voltage_V")
     fields = (
         Field("charge_Ah", "Net charge put in since the first row"),

@@ -20,6 +20,7 @@ class Twin(api.Processor):
     """
 
     name = "twin"
+    cell_keys = ("capacity_Ah", "thermal")
     automatic = False
     inputs = ("state.soc", "state.direction", "state.gaps", "current_A", "voltage_V")
     fields = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from calorbus.api import Cell, Field, Processor, Stream, Unavailable
 from calorbus.runtime.campaign.campaign import Campaign, Configured
@@ -19,6 +19,21 @@ class Input(NamedTuple):
 
     stream: str
     field: str
+
+
+class _DeclaredCell(Cell):
+    """A cell's table without the keys that a processor has not declared: reading one would let results go stale."""
+
+    @classmethod
+    def of(cls, cell: Cell, keys: Collection[str]) -> Cell:
+        declared = cls.model_construct(cell.model_fields_set, **dict(cell))
+        for key in Cell.model_fields.keys() - keys:
+            del vars(declared)[key]
+        return declared
+
+    def __getattr__(self, key: str) -> NoReturn:
+        fix = f'; add "{key}" to the processor\'s cell_keys' if key in Cell.model_fields else ""
+        raise AttributeError(f"self.cell has no {key}{fix}")
 
 
 @dataclass(frozen=True)
@@ -47,9 +62,15 @@ class PlannedProcessor:
         """Everything that it reads."""
         return [*self.inputs, *self.follows.values()]
 
+    @property
+    def cell_keys(self) -> set[str]:
+        """The keys of the cell's table that its results depend on. The host aligns its inputs by `max_gap_s`."""
+        declared = vars(self.configured.cls).get("cell_keys")
+        return set(Cell.model_fields) if declared is None else {*declared, "max_gap_s"}
+
     def new_processor(self) -> Processor:
         """An instance that has chosen its inputs, and is yet to be started."""
-        processor = _new(self.configured, self.cell)
+        processor = _new(self.configured, _DeclaredCell.of(self.cell, self.cell_keys))
         processor.choose_inputs(self.available.__contains__)
         processor.origins, processor.cell_name = dict(self.origins), self.cell_name
         return processor

@@ -16,7 +16,6 @@ from calorbus.bus.streams import SHARES, current
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import EVENTS, event_stream
 from calorbus.runtime.faults import redact
-from calorbus.runtime.processing.cell_keys import keys_read_by
 from calorbus.runtime.processing.plan import Plan, PlannedProcessor, plan_cell
 
 _CHECKS_VERSION = 1
@@ -111,9 +110,10 @@ def derived_streams(
         before = stored.get(name)
         revision, code = (before.revision + 1 if before else 1), code_of(campaign, cls)
         fields = tuple(planned.new_processor().fields)
-        retyped = before and {(f.name, f.kind) for f in before.fields} - {(f.name, f.kind) for f in fields}
+        reshaped = before and {(f.name, f.kind) for f in before.fields} != {(f.name, f.kind) for f in fields}
         provenance = {"plugin": name, "settings": plain_settings(settings), "code": code, "recipe": recipe}
-        if before and _gives_the_same(cls, before.provenance["recipe"], recipe) and name not in renew and not retyped:
+        is_stale = name in renew or reshaped
+        if before and not is_stale and _gives_the_same(planned, before.provenance["recipe"], recipe):
             revision, provenance["code"] = before.revision, list(dict.fromkeys([*before.provenance["code"], *code]))
             if SHARES in before.provenance:
                 provenance[SHARES] = before.provenance[SHARES]
@@ -121,11 +121,11 @@ def derived_streams(
     return {name: streams[name] for name in plan.steps}
 
 
-def _gives_the_same(cls: type, one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+def _gives_the_same(planned: PlannedProcessor, one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     """Recipes record the cell's whole table, but only the keys that the processor reads can change its results."""
     if one == other or {**one, "cell": None} != {**other, "cell": None}:
         return one == other
-    return all(one["cell"].get(key) == other["cell"].get(key) for key in keys_read_by(cls))
+    return all(one["cell"].get(key) == other["cell"].get(key) for key in planned.cell_keys)
 
 
 def _changes_to_inputs(plan: Plan, planned: PlannedProcessor, checks: Mapping[str, Stream]) -> dict[str, Any]:
