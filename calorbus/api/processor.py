@@ -87,9 +87,16 @@ class Processor(Plugin):
         return ()
 
     def event(
-        self, level: Level, message: str, *, time_ns: int | None = None, cell: str | None = None, code: str = ""
+        self,
+        level: Level,
+        message: str,
+        *,
+        time_ns: int | None = None,
+        cell: str | None = None,
+        code: str = "",
+        once: str = "",
     ) -> None:
         """Add a row to the cell's `events` stream. `time_ns` is required, so that a replay gives the same row."""
         if time_ns is None:
             raise TypeError("a processor's event needs time_ns, the time of the row that it is about")
-        super().event(level, message, time_ns=time_ns, code=code)
+        super().event(level, message, time_ns=time_ns, code=code, once=once)

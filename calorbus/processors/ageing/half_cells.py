@@ -77,7 +77,6 @@ class HalfCells(PerCycle):
         self.latest: Floats | None = None
         self.latest_misfit = 0.0
         self.first: dict[str, tuple[float, float]] = {}
-        self.warned = False
 
     def take(self, curve: Rows, cycle: Cycle, time_ns: int) -> Rows | None:
         if curve["method"][0] != self.settings.method or len(curve) < _LEAST_POINTS:
@@ -118,10 +117,8 @@ class HalfCells(PerCycle):
         return min(fits, key=_misfit)
 
     def _warn(self, why: str, cycle: Cycle, time_ns: int) -> None:
-        if not self.warned:
-            message = f"Cycle {cycle['cycle']:.0f} gives no slippage: {why}."
-            self.event("warning", message, time_ns=time_ns, code="no_slippage")
-        self.warned = True
+        message = f"Cycle {cycle['cycle']:.0f} gives no slippage: {why}."
+        self.event("warning", message, time_ns=time_ns, code="no_slippage", once="no slippage")
 
 
 def _misfit(balance: Balance) -> float:

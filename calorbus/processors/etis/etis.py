@@ -125,7 +125,6 @@ class Etis(api.Processor):
         self.clock_ns = self.cycle = 0
         self.noises: list[float] = []
         self.balances: list[float] = []
-        self.said: list[str] = []
         self.found = False
 
     def follow(self, field: str, rows: Rows) -> None:
@@ -264,6 +263,4 @@ class Etis(api.Processor):
 
     def _warn_once(self, message: str, time_ns: int, code: str, kind: str = "") -> None:
         """Messages of the same `kind` count as one."""
-        if (kind or message) not in self.said:
-            self.said.append(kind or message)
-            self.event("warning", message, time_ns=time_ns, code=code)
+        self.event("warning", message, time_ns=time_ns, code=code, once=kind or message)

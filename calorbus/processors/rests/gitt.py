@@ -81,7 +81,7 @@ class Gitt(api.Processor):
         """The confirmed train's points; `opposite` holds those of the one before it."""
         self.opposite: dict[str, list[float]] = {}
         self.last_pulse: Pulse = {}
-        self.in_train = self.warned = False
+        self.in_train = False
         self.largest_Ah = 0.0
 
     def process(self, rows: Rows) -> Rows | None:
@@ -176,14 +176,14 @@ class Gitt(api.Processor):
     def _record(self, pulse: Pulse) -> Pulse:
         self.last_pulse, self.largest_Ah = pulse, max(self.largest_Ah, abs(pulse["pulse_Ah"]))
         self.train = {name: [*values[-_MOST_POINTS:], pulse[name]] for name, values in self.train.items()}
-        if np.isnan(pulse["ohmic_V"]) and not self.warned:
-            self.warned = True
+        if np.isnan(pulse["ohmic_V"]):
             self.event(
                 "warning",
                 f"The first row of a GITT rest came {pulse['ohmic_delay_s']:.0f} s after the pulse, too late to tell "
                 "the ohmic part from the transport part. Log faster at the start of each rest.",
                 time_ns=pulse["time_ns"],
                 code="gitt_logged_too_slowly",
+                once="logged too slowly",
             )
         opposite = as_branch(*map(np.array, self.opposite.values())) if self.opposite else None
         if opposite is None or len(opposite[0]) < 2:

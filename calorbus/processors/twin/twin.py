@@ -82,7 +82,6 @@ class Twin(api.Processor):
         self.state = self.model.at_rest(1.0, np.nan)
         self.previous = {name: Previous() for name in ("time_ns", "gaps", "skipped")}
         self.skipped = Total()
-        self.warned = False
 
     def process(self, rows: Rows) -> Rows:
         """Predict each row; NaN where an input is missing."""
@@ -93,11 +92,10 @@ class Twin(api.Processor):
         observed_degC = rows.columns.get(self.sensor, np.full(len(rows), np.nan))
         soc = 1 - (1 - rows["soc"]) * self.soc_scale
         lost = np.isnan(soc) & (current_A != 0)
-        if lost.any() and not self.warned:
-            self.warned = True
+        if lost.any():
             message = "The twin predicts nothing under load until a full charge gives the state of charge"
-            time_ns = rows.time_ns[lost.argmax()]
-            self.event("warning", f"{message}. Give the cell's initial_soc.", time_ns=time_ns, code="twin_without_soc")
+            message += ". Give the cell's initial_soc."
+            self.event("warning", message, time_ns=rows.time_ns[lost.argmax()], code="twin_without_soc", once="soc")
         usable = np.isfinite(ambient_degC + current_A + rows["voltage_V"]) & ~lost
         steps = Rows(rows.time_ns, gaps=rows["gaps"], skipped=self.skipped.add(~usable), observed_degC=observed_degC)
         steps.columns |= {"current_A": current_A, "soc": np.nan_to_num(soc), "ambient_degC": ambient_degC}
