@@ -12,6 +12,7 @@ from calorbus.processors.state.state import State
 from calorbus.processors.streaming.accumulators import Binner, runs
 from calorbus.processors.streaming.temperatures import Temperatures, temperature_inputs
 from calorbus.runtime.processing.align import resample
+from calorbus.runtime.processing.leads import at_terminals
 
 _MOST_POINTS, _FEWEST_POINTS = 4000, 12
 _REST_SHARE = 0.01
@@ -41,7 +42,8 @@ def record_of(measured: Measured, cell: Cell, say: Say) -> Record:
     if "current_A" in measured:
         if "voltage_V" not in measured:
             raise Unavailable("With a current it needs voltage_V too, for the heat.")
-        state = _state(_aligned(measured, ["current_A", "voltage_V"], cell), cell)
+        cycler = at_terminals(_aligned(measured, ["current_A", "voltage_V"], cell), cell.lead_resistance_ohm)
+        state = _state(cycler, cell)
         fields = [Field(name) for name in ("energy_Wh", "charge_Ah", "timing_variance", "current_A", "voltage_V")]
         fields += [Field(name, kind="int") for name in ("direction", "half", "gaps")]
         rows.columns |= resample(state, fields, rows.time_ns, repeats=0, max_gap_ns=FOREVER)

@@ -51,6 +51,8 @@ class PlannedProcessor:
     cell_name: str
     other_clocks: frozenset[str]
     """The followed streams whose times come from another source than its own, and so may go on after its end."""
+    with_leads: frozenset[Input] = frozenset()
+    """Those of `wanted` that bring it a measured voltage, from which the host takes out the cell's leads."""
 
     @property
     def name(self) -> str:
@@ -66,7 +68,8 @@ class PlannedProcessor:
     def cell_keys(self) -> set[str]:
         """The keys of the cell's table that its results depend on. The host aligns its inputs by `max_gap_s`."""
         declared = vars(self.configured.cls).get("cell_keys")
-        return set(Cell.model_fields) if declared is None else {*declared, "max_gap_s"}
+        by_host = ["max_gap_s", "lead_resistance_ohm"] if self.with_leads else ["max_gap_s"]
+        return set(Cell.model_fields) if declared is None else {*declared, *by_host}
 
     def new_processor(self) -> Processor:
         """An instance that has chosen its inputs, and is yet to be started."""
@@ -235,6 +238,10 @@ class _Planner:
         follows = {wanted: found for wanted in processor.follows if (found := find(wanted))}
         origins = {found.field: found.stream for found in inputs} | {key: each.stream for key, each in follows.items()}
         measured, own_clock = self.plan.streams, self.clock_of(inputs[0].stream)
+        with_leads = self.with_leads(inputs, follows.values())
+        lacks_current = with_leads & {*inputs} and all(found.field != "current_A" for found in inputs)
+        if lacks_current and processor.cell.lead_resistance_ohm and (current := self.find("current_A")):
+            inputs += (current,)
         return PlannedProcessor(
             self.configured[name],
             processor.cell,
@@ -245,7 +252,21 @@ class _Planner:
             origins={key: measured[stream].name if stream in measured else stream for key, stream in origins.items()},
             cell_name=self.plan.cell,
             other_clocks=frozenset(key for key, found in follows.items() if self.clock_of(found.stream) != own_clock),
+            with_leads=with_leads,
         )
+
+    def with_leads(self, inputs: Iterable[Input], followed: Iterable[Input]) -> frozenset[Input]:
+        """Those that bring a measured voltage. A followed stream comes whole, so it must bring its current too."""
+        measured = self.plan.streams
+        voltages = {found for found in inputs if found.field == "voltage_V" and found.stream in measured}
+        for found in (found for found in followed if found.stream in measured):
+            if {"voltage_V", "current_A"} <= {*measured[found.stream].field_names}:
+                voltages.add(found)
+            elif found.field == "voltage_V" and self.campaign.cells[self.plan.cell].lead_resistance_ohm:
+                raise Unavailable(
+                    "It follows a voltage that comes without a current, so the leads cannot be taken out."
+                )
+        return frozenset(voltages)
 
     def clock_of(self, stream: str) -> str:
         """The measured stream that a stream's times come from."""

@@ -1,6 +1,6 @@
 """One processor at work for one cell: aligned rows in, numbered blocks out, and a checkpoint on demand."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from calorbus.api import Block, Field, Rows, Stream
@@ -8,7 +8,8 @@ from calorbus.runtime import checkpoint
 from calorbus.runtime.events import event_rows, event_stream
 from calorbus.runtime.faults import describe
 from calorbus.runtime.processing.align import Aligned, Aligner, InputCursor
-from calorbus.runtime.processing.plan import PlannedProcessor
+from calorbus.runtime.processing.leads import at_terminals
+from calorbus.runtime.processing.plan import Input, PlannedProcessor
 from calorbus.runtime.processing.row_cache import RowCache
 
 
@@ -21,7 +22,7 @@ class ProcessorRunner:
         """`streams` are the cell's, by name, this processor's own among them."""
         self.stream = streams[planned.name]
         self.events = event_stream(self.stream.cell, planned.name, self.stream.revision)
-        self._cache = cache
+        self._cache, self._planned = cache, planned
         inputs: dict[str, list[Field]] = {}
         for found in planned.inputs:
             stream = streams[found.stream]
@@ -129,9 +130,10 @@ class ProcessorRunner:
         """Give the processor what `gather` returned. Returns its rows and events."""
         blocks: list[Block] = []
         for wanted, rows in aligned.followed.items():
-            self._processor.follow(wanted, rows)
+            self._processor.follow(wanted, self._without_leads(rows, [self._planned.follows[wanted]]))
         if len(aligned.rows):
-            blocks += self._number(self.stream, self._processor.process(aligned.rows))
+            rows = self._without_leads(aligned.rows, self._planned.inputs)
+            blocks += self._number(self.stream, self._processor.process(rows))
         if aligned.ended:
             blocks += self._number(self.stream, self._processor.finish())
             self.finished = True
@@ -141,6 +143,11 @@ class ProcessorRunner:
             self._cache.add(block)
         self._tell_cache()
         return blocks
+
+    def _without_leads(self, rows: Rows, inputs: Iterable[Input]) -> Rows:
+        if self._planned.with_leads.isdisjoint(inputs):
+            return rows
+        return at_terminals(rows, self._planned.cell.lead_resistance_ohm)
 
     def step(self) -> tuple[list[Block], int]:
         """Process some rows. Returns the output, and the number of input rows that were passed."""
