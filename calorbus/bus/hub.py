@@ -60,6 +60,7 @@ class Hub:
             "catalogue": self._catalogue,
             "heads": self._heads,
             "fetch": self._fetch,
+            "archived": self._archived,
             "trim": self._trim,
             "report": self._report,
             "status": self._status,
@@ -219,6 +220,11 @@ class Hub:
         if not frames and patient and len(self._waiting) < _MOST_WAITING:
             return {}
         return {"frames": frames, "edition": self.ledger.edition}
+
+    def _archived(self, request: Request) -> Reply:
+        """How many rows the archive has of these topics, and which have holes. Retired revisions are found too."""
+        topics = request.arguments["topics"]
+        return self._progress(topics) | {"with_holes": [topic for topic in topics if topic in self.ledger.missing_rows]}
 
     def _trim(self, request: Request) -> Reply:
         topics = [topic for topic in request.arguments["topics"] if topic in self.ledger.streams]

@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from calorbus.bus import wire
-from calorbus.bus.link import HubAway, Link
+from calorbus.bus.link import HubAway, Link, Refused
 from calorbus.bus.mirror import Mirror
 from calorbus.bus.rows import Block
 from calorbus.bus.streams import Stream
@@ -74,6 +74,15 @@ class Subscriber:
             for topic, group in groupby(pairs, key=lambda pair: pair[0])
             for block in wire.decode_all(topic, (payload for _, payload in group))
         ]
+
+    def is_archived(self, rows_by_topic: Mapping[str, int]) -> bool:
+        """Whether the archive has so many rows of each topic, without a hole."""
+        wanted = {topic: rows for topic, rows in rows_by_topic.items() if rows}
+        try:
+            reply = self.link.request("archived", topics=list(wanted))
+        except Refused:  # one of them has been pruned
+            return False
+        return not reply["with_holes"] and all(reply["archived"][topic] >= rows for topic, rows in wanted.items())
 
 
 def _within(block: Block, cursor: int, end_row: int) -> Block:

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from calorbus import api
 from calorbus.api import Block, Field, Rows, Stream
+from calorbus.bus.direct import MemoryStore
 from calorbus.runtime.campaign.campaign import Configured
 from calorbus.runtime.campaign.corrections import time_text
-from calorbus.runtime.processing.in_memory import Bench, InMemoryRun
-from calorbus.runtime.processing.plan import plan_cell
+from calorbus.runtime.processing.in_memory import Bench, results_of, run_in_memory
 from calorbus.testing.cutting import feed_in_pieces
 from tests.lab_life.lab import (
     CELL,
@@ -188,10 +188,11 @@ def test_a_plugins_own_field_is_checked_by_its_declaration():
         "kind",
         "key",
     }  # as the first release has it
-    run = InMemoryRun(campaign, plan_cell(campaign, "A", [stream]))
-    run.cache.add(Block(stream.topic, 0, rows))
-    run.work()
-    assert np.flatnonzero(np.isnan(run.results()["echo"]["seen"])).tolist() == [30, 60]
+    store = MemoryStore()
+    store.declare(stream)
+    store.commit([Block(stream.topic, 0, rows)])
+    run = run_in_memory(campaign, "A", store)
+    assert np.flatnonzero(np.isnan(results_of(run, store)["echo"]["seen"])).tolist() == [30, 60]
 
 
 FAULTS = st.tuples(

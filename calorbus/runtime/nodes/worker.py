@@ -8,18 +8,18 @@ from calorbus.bus.reports import NodeDetails
 from calorbus.bus.streams import streams_by_cell
 from calorbus.bus.subscriber import Subscriber
 from calorbus.runtime.campaign.campaign import Campaign
+from calorbus.runtime.campaign.folder import crash_marker_path
 from calorbus.runtime.campaign.workers import workers_of
 from calorbus.runtime.events import EventLog
 from calorbus.runtime.monitoring.completion import fingerprint
 from calorbus.runtime.nodes.node import Node
-from calorbus.runtime.processing.cell_run import CellRun
+from calorbus.runtime.processing.cell_run import CellRun, Host
+from calorbus.runtime.processing.patience import Supply
 from calorbus.runtime.processing.plan import cells_read_by
-from calorbus.runtime.processing.recovery import CrashMarker, RecoveringRunner
+from calorbus.runtime.processing.recovery import CrashMarker, PlainRunner
 from calorbus.runtime.processing.removed_cells import forget_removed_cell, removed_cells
 from calorbus.runtime.processing.routes import is_measured
-from calorbus.runtime.processing.row_cache import RowCache
 
-_BACKLOG_ROWS, _PASSES, _CATCH_UP_STEPS = 5000, 8, 300
 _REST_RATIO, _LONGEST_REST_S = 10, 0.4
 _MOST_REST_A_ROUND_S = 90.0
 _REFRESH_S = 15.0
@@ -53,16 +53,17 @@ class Worker:
 
     def __init__(self, node: Node, subscriber: Subscriber, number: int) -> None:
         self._node, self._subscriber = node, subscriber
-        cache, self._events = RowCache(subscriber), EventLog(node.publisher, node.name)
-        crash_marker = CrashMarker(node.campaign.data_dir / "locks" / f"{node.name}.trail")
+        events = EventLog(node.publisher, node.name)
+        crash_marker = CrashMarker(crash_marker_path(node.campaign.data_dir, node.name))
+        host = Host(subscriber, node.publisher, events, crash_marker, node.beat)
         removed = dict(removed_cells(node.campaign))
         self._removed = {cell: removed[cell] for cell in cells_of(node.campaign, number, removed)}
         """Cells that have left the campaign file and lack their last results, each with the file as it was."""
         cells = [*cells_of(node.campaign, number), *self._removed]
-        self._runs = {cell: CellRun(cell, cache, node.publisher, self._events, crash_marker) for cell in cells}
+        self._runs = {cell: CellRun(cell, host) for cell in cells}
         self._idle_at: list[int] | None = None
         self._caught_up = False
-        self._sources_rest: bool | None = None
+        self._supply = Supply.LIVE
         self._longest_rest_s = min(_LONGEST_REST_S, _MOST_REST_A_ROUND_S / max(len(cells), 1))
         self._refreshed_s = 0.0
         self._measured: dict[str, list[str]] = {}
@@ -73,15 +74,15 @@ class Worker:
         """The same, as it was when the hub last had all results."""
         if damaged := node.publisher.spool.damaged:
             message = f"The spool was damaged and is kept as {damaged}. Its work is done again."
-            self._events.add("warning", message, "spool_damaged")
+            events.add("warning", message, "spool_damaged")
 
-    def processors(self) -> list[RecoveringRunner]:
+    def processors(self) -> list[PlainRunner]:
         """Every processor of every cell."""
         return [processor for run in self._runs.values() for processor in run.processors.values()]
 
     def round(self) -> bool:
         """Give every checker and processor its turn. True if some have a backlog left."""
-        self._idle_at, self._caught_up, self._sources_rest = None, False, None
+        self._idle_at, self._caught_up = None, False
         idle = self._node.publisher.delivered
         if idle:
             self._delivered_ns = dict(self._seen_ns)
@@ -93,10 +94,9 @@ class Worker:
             if not idle and time.monotonic() - self._refreshed_s > _REFRESH_S:
                 self._refresh()
             started_s = time.monotonic()
-            moved, behind = self._turn(run)
-            has_new_work = run.revise(self._is_quiet, drained=not behind and self._is_in_catalogue(run))
-            backlog, idle = backlog or behind or has_new_work, idle and not moved and not has_new_work
-            if not behind and not has_new_work:
+            turn = run.turn(self._supply)
+            backlog, idle = backlog or turn.has_backlog, idle and not turn.has_worked
+            if not turn.has_backlog:
                 latest_ns = self._subscriber.latest_ns
                 self._seen_ns |= {t: latest_ns[t] for t in self._measured.get(run.cell, ()) if t in latest_ns}
             if not backlog and not self._node.until_done:
@@ -109,52 +109,20 @@ class Worker:
         self._caught_up = not backlog
         return backlog
 
-    def _is_in_catalogue(self, run: CellRun) -> bool:
-        """Until the hub lists a new revision, its readers wait for the rows that it shares, and only seem drained."""
-        return all(stream.topic in self._subscriber.heads for stream in run.own_streams())
-
     def _refresh(self) -> None:
-        before, self._sources_rest = self._subscriber.streams, None
+        before = self._subscriber.streams
         if self._subscriber.refresh():
             self._plan({s.cell for topic, s in self._subscriber.streams.items() if before.get(topic) is not s})
+        self._supply = self._supply_of_a_run_that_ends() if self._node.until_done else Supply.LIVE
         self._refreshed_s = time.monotonic()
 
-    def _turn(self, run: CellRun) -> tuple[bool, bool]:
-        """Whether the cell did anything, and whether it has a backlog left."""
-        processors = list(run.processors.values())
-        for done_passes in range(_PASSES):
-            moved_rows = max([run.check(), *map(self._advance, processors)])
-            if not moved_rows:
-                return done_passes > 0, False
-            if moved_rows >= _BACKLOG_ROWS:
-                self._catch_up([processor for processor in processors if processor.reads_derived])
-                break
-        return True, True
-
-    def _catch_up(self, processors: list[RecoveringRunner]) -> None:
-        """Let processors take new results while these are still in memory.
-
-        The last in the plan that can move goes first. It needs the most steps, and would else fall ever further behind.
-        """
-        for _ in range(_CATCH_UP_STEPS):
-            if not any(map(self._advance, reversed(processors))):
-                return
-
-    def _advance(self, processor: RecoveringRunner) -> int:
-        self._node.beat()
-        return processor.advance()
-
-    def _is_quiet(self, for_long: bool) -> bool:
-        """Whether a sensor that is behind has stopped. In a run that ends, the sources say so themselves."""
-        if not self._node.until_done:
-            return for_long
-        if self._sources_rest is None:
-            status = self._subscriber.link.status()
-            reports = [status["nodes"].get(f"source-{name}", {}) for name in self._node.campaign.sources]
-            rest = all(each.get("state") in ("done", "failed") and each.get("delivered") for each in reports)
-            seen = fingerprint(self._subscriber.heads, self._subscriber.ended)
-            self._sources_rest = rest and seen == fingerprint(status["heads"], status["ended"])
-        return self._sources_rest
+    def _supply_of_a_run_that_ends(self) -> Supply:
+        status = self._subscriber.link.status()
+        reports = [status["nodes"].get(f"source-{name}", {}) for name in self._node.campaign.sources]
+        sources_rest = all(each.get("state") in ("done", "failed") and each.get("delivered") for each in reports)
+        seen = fingerprint(self._subscriber.heads, self._subscriber.ended)
+        has_seen_all = seen == fingerprint(status["heads"], status["ended"])
+        return Supply.COMPLETE if sources_rest and has_seen_all else Supply.COMING
 
     def _plan(self, changed: set[str]) -> None:
         """Plan the cells that read any cell whose streams have changed."""

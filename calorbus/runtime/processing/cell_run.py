@@ -1,40 +1,70 @@
-"""One cell in a worker: its plan, its checkers and its processors."""
+"""The scheduler: one cell's plan, checkers and processors, on the bus, on the archive or in memory."""
 
 import logging
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 from calorbus.api import Stream, UserError
-from calorbus.bus.publisher import Publisher
+from calorbus.bus.ports import Reader, Writer
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.corrections import correction_text
 from calorbus.runtime.events import EventLog, OpenFault
 from calorbus.runtime.faults import describe
 from calorbus.runtime.processing.checks.checker import StreamChecker
 from calorbus.runtime.processing.inputs import CellInputs
+from calorbus.runtime.processing.patience import Supply
 from calorbus.runtime.processing.plan import Plan, PlannedProcessor, cells_read_by, measured_streams
 from calorbus.runtime.processing.provenance import check_streams, plan_with_revisions
-from calorbus.runtime.processing.recovery import CHECKPOINT_S, CrashMarker, RecoveringRunner
+from calorbus.runtime.processing.recovery import CHECKPOINT_S, CrashMarker, PlainRunner, RecoveringRunner
 from calorbus.runtime.processing.resume import ResumePoints
 from calorbus.runtime.processing.row_cache import RowCache
 
 log = logging.getLogger(__name__)
+_PASSES = 8
+"""Over all checkers and processors in one turn, so that a cell with a backlog leaves time for the others."""
+_BACKLOG_ROWS, _CATCH_UP_STEPS = 5000, 300
+
+
+class Host:
+    """What the cells of one process share."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        writer: Writer,
+        events: EventLog,
+        crash_marker: CrashMarker | None,
+        beat: Callable[[], None] = lambda: None,
+        now_s: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """Without `crash_marker` it is a test bench, which raises every fault. `beat` is called before each step."""
+        self.reader, self.writer, self.events, self.crash_marker = reader, writer, events, crash_marker
+        self.beat, self.now_s = beat, now_s
+        self.cache = RowCache(reader)
+
+
+class Turn(NamedTuple):
+    """What came of a cell's turn."""
+
+    has_worked: bool
+    has_backlog: bool
+    """Another turn would have work, even without new rows."""
 
 
 class CellRun:
     """Whatever changes the past, be it a setting, a late row or a checker's verdict, leads to a new plan."""
 
-    def __init__(
-        self, cell: str, cache: RowCache, publisher: Publisher, events: EventLog, crash_marker: CrashMarker
-    ) -> None:
-        self.cell = cell
-        self._publisher, self._events, self._crash_marker = publisher, events, crash_marker
-        self.inputs = CellInputs(cache)
-        self._resume_points = ResumePoints(cell, publisher, cache.is_archived)
+    def __init__(self, cell: str, host: Host, only: Collection[str] | None = None) -> None:
+        """With `only`, no other processors run."""
+        self.cell, self._host, self._only = cell, host, only
+        self._writer, self._events = host.writer, host.events
+        self.inputs = CellInputs(host.cache)
+        self._resume_points = ResumePoints(cell, host.writer, host.reader)
         self._may_close: list[str] = []
         """The input that has just been given its resume point."""
         self.plan: Plan | None = None
-        self.processors: dict[str, RecoveringRunner] = {}
+        self.processors: dict[str, PlainRunner] = {}
         self.problem = ""
         """Why the cell cannot be planned, if it cannot."""
         self._campaign: Campaign | None = None
@@ -43,7 +73,7 @@ class CellRun:
         self._saved_s = time.monotonic()
 
     def take_up(self, campaign: Campaign, catalogue: Iterable[Stream]) -> None:
-        """Plan with the hub's streams of the cells that it reads, once all of their sources have declared theirs."""
+        """Plan with the stored streams of the cells that it reads, once all of their sources have declared theirs."""
         known = {stream.topic: stream for stream in (*self._catalogue, *self.own_streams())}
         is_planned = self.plan is not None and not self.problem and campaign is self._campaign
         self._campaign, self._catalogue = campaign, list(catalogue)
@@ -73,6 +103,8 @@ class CellRun:
             plan, derived = plan_with_revisions(campaign, self.cell, catalogue, renew)
             checks = check_streams(campaign, plan, catalogue, renew)
         except Exception as error:
+            if self._host.crash_marker is None:
+                raise
             if describe(error) != self.problem:
                 self._events.add("error", describe(error), "cell_not_planned")
                 log.error("Cell %s cannot be planned.", self.cell, exc_info=not isinstance(error, UserError))
@@ -86,18 +118,21 @@ class CellRun:
             resumed = self._resume_points.resumed(grown, [*checks.values(), *derived.values()], running)
             checks = {topic: resumed.get(stream.topic, stream) for topic, stream in checks.items()}
             derived = {name: resumed.get(stream.topic, stream) for name, stream in derived.items()}
-        self._publisher.declare(*checks.values(), *derived.values())
+        self._writer.declare(*checks.values(), *derived.values())
         self.inputs.arrange(campaign, plan, derived, checks, self._resume_points.checkpoint_of)
         self._unsaved.intersection_update(self.inputs.checkers.values())
         kept = {processor.stream.topic: processor for processor in self.processors.values()}
         self.processors = {
             name: kept.get(derived[name].topic) or self._new_processor(planned, plan.streams | derived)
             for name, planned in plan.steps.items()
+            if self._only is None or name in self._only
         }
 
-    def _new_processor(self, planned: PlannedProcessor, streams: Mapping[str, Stream]) -> RecoveringRunner:
+    def _new_processor(self, planned: PlannedProcessor, streams: Mapping[str, Stream]) -> PlainRunner:
         saved = self._resume_points.checkpoint_of(streams[planned.name])
-        return RecoveringRunner(planned, streams, self.inputs, self._publisher, self._events, self._crash_marker, saved)
+        if crash_marker := self._host.crash_marker:
+            return RecoveringRunner(planned, streams, self.inputs, self._writer, saved, self._events, crash_marker)
+        return PlainRunner(planned, streams, self.inputs, self._writer, saved)
 
     def _tell_of_sensors(self, plan: Plan) -> None:
         if plan.unused:
@@ -115,10 +150,43 @@ class CellRun:
                     f" Results that need {', '.join(sorted(check.fields))} end with them. To compute everything "
                     f"without it, add {correction_text(cell=self.cell, source=name, leave_out=True)}."
                 )
-            if OpenFault(self._publisher, f"retired {check.stream.topic}").change_to(message):
+            if OpenFault(self._writer, f"retired {check.stream.topic}").change_to(message):
                 self._events.add("warning" if is_lost else "info", message, "source_retired")
 
-    def check(self) -> int:
+    def turn(self, supply: Supply) -> Turn:
+        """Do a share of the work that is waiting, and start new revisions where the past has changed."""
+        has_moved, is_behind = self._pass_rows()
+        # Until the store lists a new revision, its readers wait for the rows that it shares, and only seem drained.
+        is_drained = not is_behind and all(stream.topic in self._host.reader.heads for stream in self.own_streams())
+        has_new_work = self._revise(supply, is_drained=is_drained)
+        return Turn(has_worked=has_moved or has_new_work, has_backlog=is_behind or has_new_work)
+
+    def _pass_rows(self) -> tuple[bool, bool]:
+        """Whether any row was passed, and whether more are waiting."""
+        processors = list(self.processors.values())
+        for done_passes in range(_PASSES):
+            moved_rows = max([self._check(), *map(self._advance, processors)])
+            if not moved_rows:
+                return done_passes > 0, False
+            if moved_rows >= _BACKLOG_ROWS:
+                self._catch_up([processor for processor in processors if processor.reads_derived])
+                break
+        return True, True
+
+    def _catch_up(self, processors: list[PlainRunner]) -> None:
+        """Let processors take new results while these are still in memory.
+
+        The last in the plan that can move goes first. It needs the most steps, and would else fall ever further behind.
+        """
+        for _ in range(_CATCH_UP_STEPS):
+            if not any(map(self._advance, reversed(processors))):
+                return
+
+    def _advance(self, processor: PlainRunner) -> int:
+        self._host.beat()
+        return processor.advance()
+
+    def _check(self) -> int:
         """Give each checker a turn, and return the most rows that one passed."""
         most_rows = 0
         may_close, self._may_close = self._may_close, []
@@ -127,42 +195,42 @@ class CellRun:
             self._unsaved.add(checker)
             # The order of its events depends on how rows were cut, so they must never be replayed.
             if blocks or checker.closed_at is not None:
-                self._publisher.commit(blocks, {checker.events.topic: checker.checkpoint()})
+                self._writer.commit(blocks, {checker.events.topic: checker.checkpoint()})
                 self._unsaved.remove(checker)
         if self._unsaved and time.monotonic() - self._saved_s > CHECKPOINT_S:
             self._save_checkers()
         return most_rows
 
-    def revise(self, is_quiet: Callable[[bool], bool], *, drained: bool) -> bool:
-        """Start new revisions where the past has changed; if it is `drained`, stop waiting for ended or silent inputs.
+    def _revise(self, supply: Supply, *, is_drained: bool) -> bool:
+        """Start new revisions where the past has changed; once drained, stop waiting for ended or silent inputs.
 
-        Returns whether there is new work. For `is_quiet`, see `Patience.overdue`.
+        Returns whether there is new work.
         """
         if self.plan is None:
             return False
-        now_s = time.monotonic()
+        now_s = self._host.now_s()
         renew = [name for name, processor in self.processors.items() if processor.runner and processor.runner.outgrown]
         renew += self.inputs.outgrown(self.plan)
-        if renew and self.inputs.may_yet_grow() and not is_quiet(True):
+        if renew and self.inputs.may_yet_grow() and supply is Supply.COMING:
             return False  # so that files which have all grown cost one revision, and not one each
-        revised = self.inputs.revised(now_s, is_quiet)
+        revised = self.inputs.revised(now_s, supply)
         if not renew and not revised:
-            return drained and self._stop_waiting(now_s, is_quiet)
+            return is_drained and self._stop_waiting(now_s, supply)
         self._arrange(renew, revised)
         for checker in self.inputs.checkers.values():
             if blocks := checker.tell_of_shifts():
-                self._publisher.commit(blocks, {checker.events.topic: checker.checkpoint()})
+                self._writer.commit(blocks, {checker.events.topic: checker.checkpoint()})
         return not self.problem
 
-    def _stop_waiting(self, now_s: float, is_quiet: Callable[[bool], bool]) -> bool:
+    def _stop_waiting(self, now_s: float, supply: Supply) -> bool:
         """An input's end is taken only now, so that its resume point has all the work that does not depend on it."""
-        if topic := self.inputs.next_to_close(is_quiet):
+        if topic := self.inputs.next_to_close(supply):
             self._resume_points.add(
                 self.inputs, [processor.runner for processor in self.processors.values() if processor.runner]
             )
             self._may_close = [topic]
             return True
-        return self.inputs.lose_patience(now_s, is_quiet)
+        return self.inputs.lose_patience(now_s, supply)
 
     def warnings(self) -> list[str]:
         """What is wrong with the cell's sensors or set-up now."""
@@ -176,11 +244,11 @@ class CellRun:
         return [notice for checker in self.inputs.checkers.values() for notice in checker.notices]
 
     def save(self) -> None:
-        """Checkpoint everything, before the worker stops."""
+        """Checkpoint everything, before its host stops."""
         self._save_checkers()
         for processor in self.processors.values():
             processor.save()
 
     def _save_checkers(self) -> None:
-        self._publisher.commit([], {checker.events.topic: checker.checkpoint() for checker in self._unsaved})
+        self._writer.commit([], {checker.events.topic: checker.checkpoint() for checker in self._unsaved})
         self._unsaved, self._saved_s = set(), time.monotonic()

@@ -1,4 +1,4 @@
-"""Runs a cell's processors in this process, on rows in memory, with the same checks, plan and runners as a worker."""
+"""Runs a cell's processors in this process, on rows in memory, with the same scheduler as a worker."""
 
 import copy
 import math
@@ -8,91 +8,42 @@ from pathlib import Path
 import numpy as np
 
 from calorbus.api import Block, Field, Processor, Rows, Stream
+from calorbus.bus.direct import MemoryStore
 from calorbus.runtime.campaign.campaign import Campaign, Configured
-from calorbus.runtime.events import EVENTS
-from calorbus.runtime.processing.inputs import CellInputs
-from calorbus.runtime.processing.plan import Plan, plan_cell
-from calorbus.runtime.processing.provenance import check_streams, derived_streams
-from calorbus.runtime.processing.row_cache import RowCache
-from calorbus.runtime.processing.runner import ProcessorRunner
+from calorbus.runtime.events import EVENTS, EventLog
+from calorbus.runtime.processing.cell_run import CellRun, Host
+from calorbus.runtime.processing.patience import Supply
 
 _KINDS = {"f": "float", "i": "int", "O": "text"}
 
 
-class InMemoryRun:
-    """A planned cell, whose measured rows are put into `cache`. With `only`, no other processors run."""
+def run_in_memory(campaign: Campaign, cell: str, store: MemoryStore, only: Collection[str] | None = None) -> CellRun:
+    """Start a cell from the store's checkpoints, and process the rows that the store has. Faults are raised."""
+    # With the clock at infinity, no new revision is put off until later.
+    host = Host(store, store, EventLog(store, "bench"), crash_marker=None, now_s=lambda: math.inf)
+    run = CellRun(cell, host, only)
+    run.take_up(campaign, store.streams.values())
+    _work(run)
+    return run
 
-    def __init__(self, campaign: Campaign, plan: Plan, only: Collection[str] | None = None) -> None:
-        self._campaign, self._plan = campaign, plan
-        self._steps = {name: step for name, step in plan.steps.items() if only is None or name in only}
-        self.cache = RowCache()
-        self._inputs = CellInputs(self.cache)
-        self._runners: dict[str, ProcessorRunner] = {}
-        self._output: dict[str, list[Rows]] = {}
-        self._catalogue: list[Stream] = []
-        self._arrange()
 
-    def _arrange(self, renew: Collection[str] = (), saved: Mapping[str, bytes] | None = None) -> None:
-        """Start whatever is new, or needs a new revision."""
-        campaign, plan, saved = self._campaign, self._plan, saved or {}
-        checks = check_streams(campaign, plan, self._catalogue, renew)
-        self.derived = derived_streams(campaign, plan, self._catalogue, renew)
-        self._catalogue = [*checks.values(), *self.derived.values()]
-        self._inputs.arrange(campaign, plan, self.derived, checks, lambda events: saved.get(events.topic))
-        for name, step in self._steps.items():
-            topic = self.derived[name].topic
-            if name not in self._runners or self._runners[name].stream.topic != topic:
-                self._runners[name] = ProcessorRunner(step, plan.streams | self.derived, self._inputs, saved.get(topic))
+def _work(run: CellRun) -> None:
+    while run.turn(Supply.COMING).has_backlog:
+        pass
 
-    def restart(self) -> None:
-        """Replace every checker and processor by a new one, restored from its checkpoint."""
-        saved = {runner.stream.topic: runner.checkpoint() for runner in self._runners.values()}
-        saved |= {checker.events.topic: checker.checkpoint() for checker in self._inputs.checkers.values()}
-        self._runners, self._inputs = {}, CellInputs(self.cache)
-        self._arrange(saved=saved)
 
-    def work(self) -> None:
-        """Process what can be."""
-        moved = True
-        while moved:
-            moved = self._check()
-            for runner in self._runners.values():
-                blocks, moved_rows = runner.step()
-                moved |= bool(moved_rows)
-                self._keep(blocks)
-            outgrown = [name for name, runner in self._runners.items() if runner.outgrown]
-            outgrown += self._inputs.outgrown(self._plan)
-            if outgrown:
-                self._arrange(outgrown)
-                moved = True
+def results_of(run: CellRun, store: MemoryStore) -> dict[str, Rows]:
+    """Every derived stream so far, with `events`."""
 
-    def _check(self) -> bool:
-        """Check all rows before any is processed, since a verdict may reach back. True if there were any."""
-        moved = False
-        while turns := list(self._inputs.check()):
-            moved = True
-            self._keep([block for _, blocks, _ in turns for block in blocks])
-        if moved and (revised := self._inputs.revised(math.inf, lambda _: False)):
-            self._catalogue += revised
-            self._arrange()
-        return moved
+    def rows(*streams: Stream) -> Rows:
+        empty = Rows([], {field.name: [] for field in streams[0].fields}) if streams else None
+        return Rows.concat([*(block.rows for s in streams for block in store.blocks.get(s.topic, [])), empty])
 
-    def _keep(self, blocks: list[Block]) -> None:
-        for block in blocks:
-            self._output.setdefault(block.topic, []).append(block.rows)
-
-    def results(self) -> dict[str, Rows]:
-        """Every derived stream so far, with `events`."""
-
-        def rows(*streams: Stream) -> Rows:
-            empty = Rows([], {field.name: [] for field in streams[0].fields}) if streams else None
-            return Rows.concat([*(part for s in streams for part in self._output.get(s.topic, [])), empty])
-
-        derived = {name: rows(runner.stream) for name, runner in self._runners.items()}
-        found = rows(*(checker.events for checker in self._inputs.checkers.values()))
-        if len(found):  # in an order that does not depend on how the rows were cut
-            found = found[np.lexsort((found["message"].astype(str), found.time_ns))]
-        return derived | {EVENTS: Rows.concat([found, rows(*(runner.events for runner in self._runners.values()))])}
+    derived = {name: rows(processor.stream) for name, processor in run.processors.items()}
+    found = rows(*(checker.events for checker in run.inputs.checkers.values()))
+    if len(found):  # in an order that does not depend on how the rows were cut
+        found = found[np.lexsort((found["message"].astype(str), found.time_ns))]
+    return derived | {EVENTS: Rows.concat([found, rows(*(processor.events for processor in run.processors.values()))])}
 
 
 class Bench:
@@ -120,8 +71,11 @@ class Bench:
             Stream(cell, name, tuple(Field(f, kind=_KINDS[c.dtype.kind]) for f, c in rows.columns.items()), name)  # type: ignore[arg-type]
             for name, rows in measured.items()
         ]
-        self.plan = plan_cell(self.campaign, cell, streams)
-        self._run = InMemoryRun(self.campaign, self.plan)
+        self._store = MemoryStore()
+        self._store.declare(*streams)
+        self._run = run_in_memory(self.campaign, cell, self._store)
+        assert self._run.plan
+        self.plan = self._run.plan
 
     def _install(self, processor: Configured[Processor], cell: str) -> None:
         cls = processor.cls
@@ -133,28 +87,33 @@ class Bench:
     @property
     def streams(self) -> dict[str, Stream]:
         """The measured and the derived streams, by name."""
-        return self.plan.measured | self._run.derived
+        return self.plan.measured | {name: processor.stream for name, processor in self._run.processors.items()}
 
     def add(self, name: str, rows: Rows) -> None:
         """Deliver a measured stream's next rows, and process what can be."""
-        stream, cache = self.streams[name], self._run.cache
-        cache.add(Block(stream.topic, cache.head(stream.topic), stream.conform(rows)))
-        self._run.work()
+        stream = self.streams[name]
+        self._store.ended.discard(stream.topic)
+        self._store.commit([Block(stream.topic, self._store.next_row(stream.topic), stream.conform(rows))])
+        _work(self._run)
 
     def restart(self) -> None:
         """Replace every processor by a new one, restored from its checkpoint."""
-        self._run.restart()
+        self._run.save()
+        self._run = run_in_memory(self.campaign, self._run.cell, self._store)
 
     def finish(self) -> dict[str, Rows]:
         """End the measured streams, and return every derived one, with `events`."""
-        cache = self._run.cache
-        cache.ends |= {stream.topic: cache.head(stream.topic) for stream in self.plan.measured.values()}
-        self._run.work()
+        self._store.ended |= {stream.topic for stream in self.plan.measured.values()}
+        _work(self._run)
         return self.results()
 
     def results(self) -> dict[str, Rows]:
         """Every derived stream so far, with `events`."""
-        return self._run.results()
+        return results_of(self._run, self._store)
+
+    def warnings(self) -> list[str]:
+        """What the checks and the processors say is wrong now."""
+        return self._run.warnings()
 
 
 def derive(campaign: str, measured: Mapping[str, Rows], folder: Path = Path()) -> dict[str, Rows]:

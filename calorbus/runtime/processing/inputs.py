@@ -10,7 +10,7 @@ from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.checkpoint import CheckpointError
 from calorbus.runtime.processing.checks.checker import Load, StreamChecker
 from calorbus.runtime.processing.checks.view import CheckedView, Leg, last_ns, stretches_of
-from calorbus.runtime.processing.patience import QUIET_S, Patience
+from calorbus.runtime.processing.patience import QUIET_S, Patience, Supply
 from calorbus.runtime.processing.plan import Plan, PlannedCheck
 from calorbus.runtime.processing.row_cache import RowCache
 
@@ -94,14 +94,14 @@ class CellInputs(RowCache):
         closed = (checker for checker in self.checkers.values() if checker.closed_at is not None)
         return any(checker.end is None and not checker.outgrown for checker in closed)
 
-    def next_to_close(self, is_quiet: Callable[[bool], bool]) -> str | None:
+    def next_to_close(self, supply: Supply) -> str | None:
         """The topic that ends first of those that are at their end, unless another is still catching up with it."""
         still_open = [checker for checker in self.checkers.values() if checker.closed_at is None]
         first = min((checker for checker in still_open if checker.is_at_end), key=last_ns, default=None)
         if first is None:
             return None
         behind = [checker for checker in still_open if last_ns(checker) < last_ns(first)]
-        if not behind or (all(checker.caught_up for checker in behind) and is_quiet(True)):
+        if not behind or (all(checker.caught_up for checker in behind) and supply is not Supply.COMING):
             return first.topic
         return None
 
@@ -110,7 +110,7 @@ class CellInputs(RowCache):
         view = self._views.get(topic)
         return view is not None and view.has_passed(position) and not (is_closed and view.end() is None)
 
-    def revised(self, now_s: float, is_quiet: Callable[[bool], bool]) -> list[Stream]:
+    def revised(self, now_s: float, supply: Supply) -> list[Stream]:
         """The event streams of checkers whose verdicts now reach back further. Plan again with these."""
         checkers = self.checkers.values()
         if not all(checker.caught_up for checker in checkers):
@@ -119,7 +119,7 @@ class CellInputs(RowCache):
             return []
         revised = []
         for checker in checkers:
-            found = checker.found() | self._silence(checker, now_s, is_quiet)
+            found = checker.found() | self._silence(checker, now_s, supply)
             if found != checker.events.provenance["found"]:
                 revised.append(replace(checker.events, provenance={**checker.events.provenance, "found": found}))
         if revised:
@@ -134,7 +134,7 @@ class CellInputs(RowCache):
         read = ((name, found) for name, step in plan.steps.items() for found in step.wanted)
         return topics + [name for name, found in read if any(s.topic in topics for s, _ in plan.stored_behind(found))]
 
-    def _silence(self, checker: StreamChecker, now_s: float, is_quiet: Callable[[bool], bool]) -> dict[str, Any]:
+    def _silence(self, checker: StreamChecker, now_s: float, supply: Supply) -> dict[str, Any]:
         """A logger that died before the end of its span must not keep the next span's rows waiting."""
         if checker.events.provenance["found"].get("silent_at") == checker.row:
             return {"silent_at": checker.row}
@@ -142,12 +142,12 @@ class CellInputs(RowCache):
         self._heads[checker.topic] = checker.row, since_s if row == checker.row else now_s
         holds_up = _goes_on(checker) and any(view.is_held_up_by(checker) for view in self._views.values())
         quiet_s = now_s - self._heads[checker.topic][1]
-        return {"silent_at": checker.row} if holds_up and is_quiet(quiet_s >= QUIET_S) else {}
+        return {"silent_at": checker.row} if holds_up and supply.has_stopped(is_long_quiet=quiet_s >= QUIET_S) else {}
 
-    def lose_patience(self, now_s: float, is_quiet: Callable[[bool], bool]) -> bool:
+    def lose_patience(self, now_s: float, supply: Supply) -> bool:
         """Once the processors have done all that they can, free them from silent sensors. True if that is news."""
         before = self.overdue
-        self.overdue = self._patience.overdue(self._views, self._max_wait_s, now_s, is_quiet)
+        self.overdue = self._patience.overdue(self._views, self._max_wait_s, now_s, supply)
         return self.overdue != before
 
     def head(self, topic: str) -> int:

@@ -1,6 +1,7 @@
 """Lets a cell's results go on without a sensor that has fallen far behind the cycler."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from enum import Enum, auto
 
 from calorbus.api import Stream
 from calorbus.bus.rows import FOREVER
@@ -14,6 +15,21 @@ _GRAIN_NS = 300 * 10**9
 """The time up to which a sensor is done without moves in these steps, since each move costs a checkpoint."""
 Sensor = tuple[str, str]
 """A measured input's topic and field."""
+
+
+class Supply(Enum):
+    """What is known of the rows that the sources have yet to give."""
+
+    LIVE = auto()
+    """The run has no end, so only time tells whether a sensor has stopped."""
+    COMING = auto()
+    """The run will end, and some source is still being read."""
+    COMPLETE = auto()
+    """Every source has finished or failed, and all of their rows are here."""
+
+    def has_stopped(self, *, is_long_quiet: bool) -> bool:
+        """Whether a sensor that is behind is no longer worth waiting for."""
+        return is_long_quiet if self is Supply.LIVE else self is Supply.COMPLETE
 
 
 class Patience:
@@ -50,12 +66,11 @@ class Patience:
         self._sensors -= {self._cycler, *cyclers}
 
     def overdue(
-        self, views: Mapping[str, CheckedView], max_wait_s: float, now_s: float, is_quiet: Callable[[bool], bool]
+        self, views: Mapping[str, CheckedView], max_wait_s: float, now_s: float, supply: Supply
     ) -> dict[str, dict[str, int]]:
         """For each processor's topic, the inputs that it is to do without, and until what time.
 
-        Ask only when the processors have done all that they can. `is_quiet` has the last word on whether a sensor
-        has stopped, given whether it has been quiet for long enough.
+        Ask only when the processors have done all that they can.
         """
         if self._cycler is None or not self._sensors:
             return {}
@@ -69,7 +84,7 @@ class Patience:
             latest_ns = view.latest_ns(sensor[1])
             quiet_s = now_s - self._since_s(sensor, latest_ns, now_s)
             is_behind = view.end() is None and (latest_ns is None or latest_ns < min(until_ns, cycler_ns + _GRAIN_NS))
-            if is_behind and is_quiet(quiet_s >= self._quiet_s.get(sensor, QUIET_S)):
+            if is_behind and supply.has_stopped(is_long_quiet=quiet_s >= self._quiet_s.get(sensor, QUIET_S)):
                 silent.add(sensor)
         self._silent = silent
         return {

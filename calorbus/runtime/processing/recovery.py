@@ -11,7 +11,7 @@ from pathlib import Path
 
 from calorbus.api import Stream
 from calorbus.bus.link import HubAway
-from calorbus.bus.publisher import Publisher
+from calorbus.bus.ports import Writer
 from calorbus.runtime.backoff import Backoff
 from calorbus.runtime.checkpoint import CheckpointError
 from calorbus.runtime.events import PROCESSOR_STUCK, PROCESSOR_WORKS, EventLog, OpenFault, processor_code
@@ -76,7 +76,44 @@ class CrashMarker:
             self._save()
 
 
-class RecoveringRunner:
+class PlainRunner:
+    """Publishes a runner's output. Its faults reach the caller, as a test bench needs."""
+
+    def __init__(
+        self,
+        planned: PlannedProcessor,
+        streams: Mapping[str, Stream],
+        cache: RowCache,
+        writer: Writer,
+        saved: bytes | None,
+    ) -> None:
+        self._planned, self._streams, self._cache, self._writer, self._saved = planned, streams, cache, writer, saved
+        self.stream = streams[planned.name]
+        self.events = events_of(self.stream)
+        self.reads_derived = any(streams[found.stream].revision for found in planned.inputs)
+        self.runner: ProcessorRunner | None = None
+        self.fault = ""
+        writer.declare(self.stream, self.events)
+
+    @property
+    def given_up(self) -> bool:
+        """Whether a run that should end stops waiting for it."""
+        return False
+
+    def advance(self) -> int:
+        """Take one step, and return how many rows it passed."""
+        self.runner = self.runner or ProcessorRunner(self._planned, self._streams, self._cache, self._saved)
+        blocks, moved_rows = self.runner.step()
+        self._writer.commit(blocks)
+        return moved_rows
+
+    def save(self) -> None:
+        """Checkpoint it."""
+        if self.runner:
+            self._writer.commit([], {self.stream.topic: self.runner.checkpoint()})
+
+
+class RecoveringRunner(PlainRunner):
     """Publishes a runner's output, and narrows a fault down to the row that causes it."""
 
     def __init__(
@@ -84,27 +121,20 @@ class RecoveringRunner:
         planned: PlannedProcessor,
         streams: Mapping[str, Stream],
         cache: RowCache,
-        publisher: Publisher,
+        writer: Writer,
+        saved: bytes | None,
         events: EventLog,
         crash_marker: CrashMarker,
-        saved: bytes | None,
     ) -> None:
-        self._planned, self._streams, self._cache = planned, streams, cache
-        self._publisher, self._events, self._crash_marker = publisher, events, crash_marker
-        self.stream = streams[planned.name]
-        self.reads_derived = any(streams[found.stream].revision for found in planned.inputs)
-        self.runner: ProcessorRunner | None = None
+        super().__init__(planned, streams, cache, writer, saved)
+        self._events, self._crash_marker = events, crash_marker
         self._is_spooled, self._saved_bytes = False, 0
-        self.fault = ""
-        self._reported = OpenFault(publisher, f"{self.stream.cell}/{self.stream.name}")
+        self._reported = OpenFault(writer, f"{self.stream.cell}/{self.stream.name}")
         self._backoff = Backoff()
         self._most_rows: int | None = None
         """After a fault, rows go in ever fewer at a time, so that all those before the bad one get their results."""
         self._careful_steps = 0
-        self._saved = saved
         self._saved_s, self._unsaved_rows = time.monotonic(), 0
-        self.events = events_of(self.stream)
-        publisher.declare(self.stream, self.events)
 
     @property
     def given_up(self) -> bool:
@@ -146,7 +176,7 @@ class RecoveringRunner:
         due = self._unsaved_rows > 0 and (is_on_trial or self._is_worth_saving())
         save = due or before != runner.assumptions
         if blocks or save:
-            self._publisher.commit(blocks, self._checkpoint(runner) if save else None)
+            self._writer.commit(blocks, self._checkpoint(runner) if save else None)
         if save:
             self._recovered()
         return max(aligned.moved_rows, aligned.ended)
@@ -157,7 +187,7 @@ class RecoveringRunner:
         return has_enough_rows and time.monotonic() - self._saved_s > CHECKPOINT_S
 
     def _resume(self) -> ProcessorRunner:
-        spooled = self._publisher.checkpoint(self.stream.topic)
+        spooled = self._writer.checkpoint(self.stream.topic)
         saved = spooled if self._is_spooled else self._saved
         try:
             runner = ProcessorRunner(self._planned, self._streams, self._cache, saved)
@@ -213,6 +243,6 @@ class RecoveringRunner:
         """Checkpoint it, if it has moved since the last time."""
         try:
             if self.runner and self._unsaved_rows:
-                self._publisher.commit([], self._checkpoint(self.runner))
+                self._writer.commit([], self._checkpoint(self.runner))
         except TypeError as error:
             self._report(describe(error), error)

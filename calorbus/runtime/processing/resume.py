@@ -5,12 +5,12 @@ earlier ones still hold. The new revision shares those with the old one, and onl
 """
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from calorbus.api import Stream
-from calorbus.bus.publisher import Publisher
+from calorbus.bus.ports import Reader, Writer
 from calorbus.bus.streams import SHARES
 from calorbus.runtime import checkpoint
 from calorbus.runtime.events import event_stream
@@ -45,19 +45,18 @@ class _Point(NamedTuple):
 class ResumePoints:
     """One cell's resume points, in the worker's spool: one for each input that has ended, oldest first."""
 
-    def __init__(self, cell: str, publisher: Publisher, is_archived: Callable[[Mapping[str, int]], bool]) -> None:
-        """`is_archived` tells whether the archive has all of so many rows of each topic."""
-        self._publisher, self._is_archived = publisher, is_archived
+    def __init__(self, cell: str, writer: Writer, reader: Reader) -> None:
+        self._writer, self._reader = writer, reader
         self._points_key, self._starts_key = f"resume-points:{cell}", f"resumed:{cell}"
 
     def _load(self, key: str) -> Any:
         with contextlib.suppress(checkpoint.CheckpointError):  # then everything is computed again
-            if note := self._publisher.checkpoint(key):
+            if note := self._writer.checkpoint(key):
                 return checkpoint.load(note)
         return ()
 
     def _points(self) -> list[_Point]:
-        self._publisher.flush(_FLUSH_S, acknowledged=False)  # the last one may still be on its way to the spool
+        self._writer.flush(_FLUSH_S, acknowledged=False)  # the last one may still be on its way to the spool
         return [
             _Point(closed, {writer: _Saved(*entry) for writer, entry in saved.items()})
             for closed, saved in self._load(self._points_key)
@@ -76,7 +75,7 @@ class ResumePoints:
         earlier = [point for point in self._points() if point.closed < closed] if closed else []
         points = [*earlier, _Point(closed, saved)]
         plain = [[point.closed, {writer: list(each) for writer, each in point.saved.items()}] for point in points]
-        self._publisher.commit([], {self._points_key: checkpoint.dump(plain)})
+        self._writer.commit([], {self._points_key: checkpoint.dump(plain)})
 
     def resumed(self, grown: set[str], streams: Iterable[Stream], running: set[str]) -> dict[str, Stream]:
         """Those of the streams that can start from a resume point, by topic, each with a note of what it shares.
@@ -101,15 +100,15 @@ class ResumePoints:
                 resumed[stream.topic], starts[stream.topic] = _sharing(stream, saved), saved.checkpoint
                 needed_rows[replace(stream, revision=saved.revision).topic] = saved.rows
                 needed_rows[event_stream(stream.cell, stream.writer, saved.revision).topic] = saved.event_rows
-        if not resumed or not self._is_archived(needed_rows):
+        if not resumed or not self._reader.is_archived(needed_rows):
             return {}
         # On disk before any stream says that it shares rows, so that no crash can part the two.
-        self._publisher.commit([], {self._starts_key: checkpoint.dump(starts)})
-        return resumed if self._publisher.flush(_FLUSH_S, acknowledged=False) else {}
+        self._writer.commit([], {self._starts_key: checkpoint.dump(starts)})
+        return resumed if self._writer.flush(_FLUSH_S, acknowledged=False) else {}
 
     def checkpoint_of(self, stream: Stream) -> bytes | None:
         """Where the stream's writer goes on: its own last checkpoint, or else the point that it was resumed from."""
-        saved = self._publisher.checkpoint(stream.topic)
+        saved = self._writer.checkpoint(stream.topic)
         if saved is None and SHARES in stream.provenance:
             return dict(self._load(self._starts_key)).get(stream.topic)
         return saved

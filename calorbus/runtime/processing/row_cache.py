@@ -1,12 +1,11 @@
-"""Where processors get their rows: from memory while they keep up, and from the hub when they are behind."""
+"""Where processors get their rows: from memory while they keep up, and from the store when they are behind."""
 
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
-from calorbus.bus.link import Refused
+from calorbus.bus.ports import Reader
 from calorbus.bus.rows import Block, Rows
-from calorbus.bus.subscriber import Subscriber
 
 _RESULT_BYTES = 60 << 20
 """Room for all results of about three fetches, so that a replay need not fetch its own results back."""
@@ -41,10 +40,10 @@ class _Room:
 
 
 class RowCache:
-    """Without a subscriber, it keeps everything that is added."""
+    """Without a reader, it keeps everything that is added."""
 
-    def __init__(self, subscriber: Subscriber | None = None) -> None:
-        self._subscriber = subscriber
+    def __init__(self, reader: Reader | None = None) -> None:
+        self._reader = reader
         self._blocks: dict[str, dict[int, Block]] = {}
         self._results, self._readings = _Room(_RESULT_BYTES), _Room(_READING_BYTES)
         self.written: dict[str, int] = {}
@@ -61,25 +60,13 @@ class RowCache:
         return max(self.written.get(topic, 0), self._stored(topic))
 
     def _stored(self, topic: str) -> int:
-        return self._subscriber.heads.get(topic, 0) if self._subscriber else 0
+        return self._reader.heads.get(topic, 0) if self._reader else 0
 
     def end(self, topic: str) -> int | None:
         """The topic's last row count, if it has ended."""
-        if self._subscriber and topic not in self.written and topic in self._subscriber.ended:
+        if self._reader and topic not in self.written and topic in self._reader.ended:
             return self._stored(topic)
         return self.ends.get(topic)
-
-    def is_archived(self, rows_by_topic: Mapping[str, int]) -> bool:
-        """Whether the archive has so many rows of each topic, without a hole."""
-        if self._subscriber is None:
-            return False
-        link, wanted = self._subscriber.link, {topic: rows for topic, rows in rows_by_topic.items() if rows}
-        try:  # with no rows to publish, this only asks; unlike `status`, it finds retired revisions too
-            archived = link.request("publish", heads=dict.fromkeys(wanted, 0))["archived"]
-        except Refused:  # one of them has been dropped
-            return False
-        has_holes = wanted.keys() & link.status()["missing_rows"].keys()
-        return not has_holes and all(archived[topic] >= rows for topic, rows in wanted.items())
 
     def mark(self, topic: str) -> tuple[Any, ...]:
         """Changes whenever there may be something new to learn from the topic."""
@@ -106,7 +93,7 @@ class RowCache:
         """Only as far as the next rows that are here: a cell's processors each lag a little behind the last."""
         end_row = min((first_row for first_row in self._blocks.get(topic, ()) if first_row > row), default=None)
         end_rows = None if end_row is None else {topic: end_row}
-        fetched = self._subscriber.fetch({topic: row}, end_rows=end_rows) if self._subscriber else []
+        fetched = self._reader.fetch({topic: row}, end_rows=end_rows) if self._reader else []
         return self._keep(fetched[0]).since(row) if fetched else None
 
     def _keep(self, block: Block) -> Block:
@@ -123,7 +110,7 @@ class RowCache:
             column.flags.writeable = False  # several processors read these same arrays
         blocks[block.first_row] = block
         room.use(block)
-        for topic, first_row in room.overflow() if self._subscriber else ():
+        for topic, first_row in room.overflow() if self._reader else ():
             self._blocks[topic].pop(first_row, None)
         return block
 

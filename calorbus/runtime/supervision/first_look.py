@@ -1,15 +1,17 @@
 """What `calorbus check` can tell of the data: from the start of each file, and from what is stored."""
 
 import contextlib
+import copy
 from collections.abc import Mapping, Sequence
 
 from calorbus.api import Block, Rows, Stream
+from calorbus.bus.direct import MemoryStore
 from calorbus.bus.link import HubAway, Link
 from calorbus.bus.store import Store
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import EVENTS
 from calorbus.runtime.processing.changed_sources import changed_sources
-from calorbus.runtime.processing.in_memory import InMemoryRun
+from calorbus.runtime.processing.in_memory import results_of, run_in_memory
 from calorbus.runtime.processing.plan import Plan
 
 _STEPS = ("state", "diagnosis")
@@ -22,13 +24,17 @@ def first_warnings(campaign: Campaign, plan: Plan, samples: Mapping[str, Sequenc
     is_mended = any(each.until_row or (each.redirects and each.until) for each in about_cell)
     if is_mended or not any(topic in samples for topic in plan.checks):
         return []
-    run = InMemoryRun(campaign, plan, only=_STEPS)
     streams: list[Stream] = [check.stream for check in plan.checks.values()]
-    for stream in (stream for stream in streams if stream.topic in samples):
-        run.cache.add(Block(stream.topic, 0, Rows.concat(samples[stream.topic])))
-    run.cache.ends |= {stream.topic: run.cache.head(stream.topic) for stream in streams}
-    run.work()
-    events = run.results()[EVENTS]
+    store = MemoryStore()
+    store.declare(*plan.measured.values(), *streams)
+    store.commit(Block(topic, 0, Rows.concat(samples[topic])) for topic in plan.checks if topic in samples)
+    store.ended.update(plan.checks)
+    campaign = copy.copy(campaign)  # without the sources whose fields are not known yet, which a run would wait for
+    campaign.source_cells = {
+        name: [cell for cell in cells if any((s.writer, s.cell) == (name, cell) for s in store.streams.values())]
+        for name, cells in campaign.source_cells.items()
+    }
+    events = results_of(run_in_memory(campaign, plan.cell, store, only=_STEPS), store)[EVENTS]
     if not len(events):
         return []
     # A sample's end is not the stream's, and a live instrument has given no sample.

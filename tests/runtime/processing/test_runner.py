@@ -23,7 +23,7 @@ def test_a_fault_in_standing_warnings_is_that_processors_warning_and_its_rows_go
     processor = Configured(CannotWarn, CannotWarn.Settings())
     bench = Bench("[cells.A]" + only(), {"cycler": rows}, processor=processor)
     bench.add("cycler", rows[:5])
-    (warning,) = bench._run._runners["cannot_warn"].standing_warnings()
+    (warning,) = bench.warnings()
     assert "'cannot_warn' of cell A" in warning and "ZeroDivisionError" in warning
     bench.add("cycler", rows[5:])
     assert bench.finish()["cannot_warn"]["copy_V"].tolist() == list(range(10))
