@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from calorbus.api.clock import now_ns
 from calorbus.api.plugin import Event, Level, Plugin
-from calorbus.bus.publisher import Publisher
+from calorbus.bus.ports import Writer
 from calorbus.bus.rows import Block, Rows
 from calorbus.bus.streams import MAX_TEXT_BYTES, Field, Stream
 from calorbus.runtime import checkpoint
@@ -57,7 +57,7 @@ def event_rows(events: Sequence[Event], writer: str) -> Rows:
 class EventLog:
     """A node's events about its cells, or about calorbus itself if it has none."""
 
-    def __init__(self, publisher: Publisher, writer: str, cells: Iterable[str] = ()) -> None:
+    def __init__(self, publisher: Writer, writer: str, cells: Iterable[str] = ()) -> None:
         self._publisher, self._writer = publisher, writer
         self.streams = {cell: event_stream(cell, writer) for cell in list(cells) or [SYSTEM]}
         for stream in self.streams.values():
@@ -100,7 +100,7 @@ class EventLog:
 class OpenFault:
     """The fault that was last reported of a plugin. It is kept in the spool, so that a restart does not forget it."""
 
-    def __init__(self, publisher: Publisher, key: str) -> None:
+    def __init__(self, publisher: Writer, key: str) -> None:
         self._publisher, self._key = publisher, f"fault:{key}"
         self.text = (publisher.checkpoint(self._key) or b"").decode()
 
