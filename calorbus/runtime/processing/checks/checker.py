@@ -189,6 +189,17 @@ class StreamChecker:
         kinds += [f"impossible_value {name}" for name, reading in self._faulty.items() if reading.is_open]
         return [self.standing[kind] for kind in kinds if self.closed_at is None]
 
+    def dead_fields(self) -> list[str]:
+        """The fields whose sensors are stuck or open now."""
+        dead = (name for name, reading in self._faulty.items() if reading.stuck.is_stuck or reading.is_open)
+        return list(dead) if self.closed_at is None else []
+
+    def doubted_rows(self) -> list[int]:
+        """The first rows of the repeats that may yet be found stuck."""
+        checks = (self.readings[name].stuck for name, limits in self._limits.items() if limits.varies)
+        repeats = (repeat for check in checks for repeat in (*check.suspects, check.repeat))
+        return [repeat["first_row"] for repeat in repeats if repeat and not repeat.get("stuck")]
+
     def found(self) -> dict[str, Any]:
         """The verdicts that reach back to rows which processors may have had. They are part of the recipe."""
         stuck = {name: reading.stuck.known_rows for name, reading in self._faulty.items() if reading.stuck.known_rows}
