@@ -27,7 +27,7 @@ class FileRows(NamedTuple):
 
 def read_file(path: Path, options: FileOptions, tell: Callable[[Event], None]) -> FileRows:
     """Open a finished file, folder or pattern. `tell` gets the source's events; every fault is a UserError."""
-    given = {"path": path.absolute(), "cell": "cell", **options}
+    given = {"path": path.absolute(), "cell": "cell", "follow": False, **options}
     source = FileSource(CampaignText(path, "").validate(FileSource.Settings, given), "file", until_done=True)
     with _without_retries():
         fields = [field.name for field in source.streams()[0].fields]

@@ -15,7 +15,7 @@ from calorbus.plugins.files import formats, ranges
 from calorbus.plugins.files.column_mapping import Values, as_floats
 from calorbus.plugins.files.columns import choose_columns
 from calorbus.plugins.files.containers import open_table
-from calorbus.plugins.files.containers.table import Piece, Request
+from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Piece, Request
 from calorbus.plugins.files.header import Header
 from calorbus.plugins.files.problems import Notes, NotReady, Replaced
 from calorbus.plugins.files.selection import SelectedTable, check_one_series, series_columns
@@ -74,9 +74,11 @@ class Reader:
             self._timing = Timing(self._header, settings, final=final)
             self._sensors = choose_sensors(self._header, self._table, settings.sensors)
             self._choice = choice = choose_columns(self._header, settings)
-            self._series = series_columns(self._header, settings)
-        self.sees_growth = sees_growth and self._timing.settled
-        """If not, a new reader is needed when the file changes."""
+            self._series = series_columns(self._header, settings, final=final)
+        self.sees_growth = (
+            sees_growth and self._timing.settled and (len(table.sample) >= SAMPLE_ROWS or not self._series)
+        )
+        """If not, a new reader is needed when the file changes, as it is while more rows may explain a column."""
         self.is_outdated = False
         """A sensor has begun to read, so a new reader must choose the columns again."""
         self.dated = self._timing.dated
@@ -145,11 +147,11 @@ class Reader:
             return False
         return True
 
-    def read(self, state: State, notes: Notes, *, final: bool) -> Step:
-        """The next rows. `state` is moved on."""
+    def read(self, state: State, notes: Notes, *, final: bool, may_grow: bool = False) -> Step:
+        """The next rows. `state` is moved on. `final` and `may_grow` are those of a `Request`."""
         place = dict(state["place"])  # the state stays as it is if the rows are refused
         table_notes = Notes(state["faults"])
-        piece = self._table.read(place, self._request._replace(final=final), table_notes)
+        piece = self._table.read(place, self._request._replace(final=final, may_grow=may_grow), table_notes)
         if len(piece.lines) and self._notice_awake(state, piece):
             return Step(Rows(), False, piece.progress)
         for untold in (*state.get("untold", ()), *table_notes.take()):

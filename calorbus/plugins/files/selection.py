@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calorbus.delimited.numbers import is_blank
+from calorbus.delimited.numbers import is_blank, is_number
 from calorbus.plugins.files import formats
-from calorbus.plugins.files.containers.table import Piece, Request, Table
+from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Piece, Request, Table
 from calorbus.plugins.files.header import Header
-from calorbus.plugins.files.problems import Notes
+from calorbus.plugins.files.problems import Notes, NotReady
 from calorbus.plugins.files.settings import FileSettings
 
 _EVERY = "*"
@@ -61,13 +61,22 @@ class SelectedTable(Table):
         return piece._replace(columns=columns, lines=piece.lines[rows])
 
 
-def series_columns(header: Header, settings: FileSettings) -> list[int]:
+def series_columns(header: Header, settings: FileSettings, *, final: bool) -> list[int]:
     """The columns that say which channel or test a row is of, and that the user has not chosen by."""
     chosen = {header.place("select", name) for name in settings.select}
     named = [at for at in header.free() if formats.SERIES.fullmatch(header.keys[at]) and at not in chosen]
     # A `Cell` in volts, or with decimals, is a measurement.
     places = [at for at in named if not header.unit(at) and not (header.numbers(at) % 1 > 0).any()]
-    return places if not chosen else [at for at in places if not _takes_several(settings)]
+    return [] if _takes_several(settings) else [at for at in places if not _counts_rows(header, at, final=final)]
+
+
+def _counts_rows(header: Header, place: int, *, final: bool) -> bool:
+    """A column with a new value in every row names no channel. But a scanner's first round looks the same."""
+    cells = header.cells(place)
+    is_always_new = 1 < len(cells) == len(set(cells)) and all(map(is_number, cells))
+    if is_always_new and len(cells) < SAMPLE_ROWS and not final:
+        raise NotReady(f"{header.path}: {header.label(place)} may name channels or count the rows.")
+    return is_always_new
 
 
 def _takes_several(settings: FileSettings) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from calorbus.api import Batch, Field, RetryLater, Rows, Source, Stream, UserError
 from calorbus.plugins.channels import SensorMap
+from calorbus.plugins.files.entry import Entry
 from calorbus.plugins.files.problems import NotReady
 from calorbus.plugins.files.sensors import raw_name
 from calorbus.plugins.files.sequence import FileSequence
@@ -28,6 +29,7 @@ class FileSource(Source):
         self._final = until_done or not settings.follow
         self._sensors = SensorMap(settings.sensors, settings.cell)
         self._series: FileSequence | None = None
+        self._entries: list[Entry] = []
         self._next_look_s = self._busy_s = 0.0
         self._unready_since_s: float | None = None
         self._has_read = False
@@ -35,13 +37,14 @@ class FileSource(Source):
     @property
     def dated(self) -> bool:
         """Whether the rows read so far have true dates."""
-        return self.settings.start is not None or any(entry["dated"] for entry in self.position["files"])
+        return self.settings.start is not None or any(entry.dated for entry in self._entries)
 
     @contextlib.contextmanager
     def _files(self) -> Iterator[FileSequence]:
         if self._series is None:
             self.position = self.position or {"files": [], "faults": {}}
-            self._series = FileSequence(self.settings, self.position["files"], final=self._final)
+            self._entries = [Entry.from_plain(plain) for plain in self.position["files"]]
+            self._series = FileSequence(self.settings, self._entries, final=self._final)
             self._sensors.faults = self.position["faults"]
             self._notice_changed_settings()
         try:
@@ -49,24 +52,26 @@ class FileSource(Source):
         except NotReady as fault:
             raise (UserError(str(fault)) if self._final else RetryLater(f"{fault} Waiting for more.")) from None
         except FileNotFoundError as fault:
-            if self.position["files"] and not self._final:
+            if self._entries and not self._final:
                 raise RetryLater(f"{fault.filename} has gone. It is read on when it is back.") from None
             raise UserError(f"{fault.filename}: there is no such file. Check the path.") from None
         except OSError as fault:
             path = fault.filename or self.settings.path
             raise RetryLater(f"{path} cannot be read ({fault.strerror}). Another program may have locked it.") from None
+        finally:
+            self.position["files"] = [entry.to_plain() for entry in self._entries]
 
     def _notice_changed_settings(self) -> None:
         meaning = self.settings.model_dump_json(exclude={"path", "follow", "poll_s"}, exclude_defaults=True)
-        if self.position["files"] and self.position.get("settings", meaning) != meaning:
+        if self._entries and self.position.get("settings", meaning) != meaning:
             self.event(
                 "warning",
                 "Its settings have changed. Stored rows stay as they were read, and a file that has been begun keeps "
                 "its start. To read everything again, give the source a new name.",
                 code="source_settings_changed",
             )
-            for entry in self.position["files"]:
-                entry["marks"] = None  # the same rows would now have other values
+            for entry in self._entries:
+                entry.marks = None  # the same rows would now have other values
         self.position["settings"] = meaning
 
     def cells(self) -> list[str]:

@@ -1,7 +1,9 @@
 """Files that grow, are replaced or rotated, and folders that gain files."""
 
 import gzip
+import os
 import random
+import time
 
 import pytest
 
@@ -68,6 +70,61 @@ def test_a_run_that_ends_in_the_middle_of_a_number_does_not_take_it(write):
         write(text[:end])
         follower.look(until_done=True)
     assert_same(follower.rows, load(write(text)).rows)
+
+
+def varying_decimals(count):
+    """As a writer that drops final zeros leaves them."""
+    noise = random.Random(1)
+    return "unix_time_s,voltage_V\n" + "".join(f"{s},{round(noise.gauss(3.678, 3e-4), 5)}\n" for s in range(count))
+
+
+def test_no_cut_of_a_number_with_varying_decimals_is_stored(write):
+    text = varying_decimals(40)
+    follower = Follower(write(""))
+    for end in range(len(text) - 150, len(text) + 1):
+        write(text[:end])
+        follower.look(until_done=True)
+    assert_same(follower.rows, load(write(text)).rows)
+
+
+@pytest.mark.parametrize("last", ["3", "3.", "3.6", "3.67"])
+def test_a_file_that_is_called_finished_still_does_not_give_a_number_that_is_plainly_cut(last, write):
+    read = load(write(f"{varying_decimals(40)}40,{last}"), follow=False)
+    assert len(read.rows) == 40 and "cut short" in read.said("warning")
+
+
+def test_a_finished_file_without_its_last_line_break_loses_nothing(tmp_path, write):
+    assert load(write(varying_decimals(40) + "40,3.67833")).rows["voltage_V"][-1] == 3.67833
+    path = write(varying_decimals(40) + "40,3.678")
+    assert load(path, follow=False).rows["voltage_V"][-1] == 3.678
+    waiting = load(path)
+    assert len(waiting.rows) == 40 and "follow = false" in waiting.said("warning")
+    os.utime(path, (time.time() - 7200,) * 2)
+    assert waiting.look(until_done=True).rows["voltage_V"][-1] == 3.678
+    write(varying_decimals(40) + "40,3.678")
+    write(rows_text(range(50, 53)), "next.csv")
+    assert len((both := load(tmp_path)).rows) == 44 and not both.said("warning")
+
+
+def test_a_last_line_that_grows_after_it_was_taken_is_reported(write):
+    follower = load(write(varying_decimals(40) + "40,3.678"), follow=False)
+    write(varying_decimals(40) + "40,3.67833\n41,3.67835\n")
+    assert len(follower.look().rows) == 42 and "Line 42 was stored before its end" in follower.said("warning")
+
+
+def test_a_column_that_counts_the_rows_names_no_channel(write):
+    def landt(count, channels=10**6):
+        rows = (f"{n % channels + 1},{n},0.5,3.7\n" for n in range(count))
+        return write("channel_index,test_time_s,current_A,voltage_V\n" + "".join(rows))
+
+    assert len(load(landt(30)).rows) == 30
+    follower = Follower(landt(0))
+    for count in (1, 2, 30, 250):
+        landt(count)
+        follower.look()
+    assert follower.seconds == list(range(250))
+    assert not len(Follower(landt(12, channels=16)).look().rows)
+    assert "several channels" in refusal(landt(40, channels=16))
 
 
 def test_a_last_line_without_a_break_waits_for_the_end(write):

@@ -27,7 +27,9 @@ class Request(NamedTuple):
     needed: int
     """A row is of no use without this many columns."""
     final: bool = False
-    """Nothing more will be written."""
+    """The rows are wanted up to the very end, whether or not the last line has its line break."""
+    may_grow: bool = False
+    """Though the read is `final`, the writer may be amid the last line."""
     preview: bool = False
     """Only a few rows are wanted."""
 

@@ -19,6 +19,7 @@ from calorbus.delimited.numbers import decimal_marks, is_number, parse_numbers
 from calorbus.delimited.quotes import join_broken_cells, unquote_line
 from calorbus.delimited.units import squeeze
 from calorbus.plugins.files import formats
+from calorbus.plugins.files.containers.last_line import is_cut, is_in_doubt
 from calorbus.plugins.files.containers.peaks import Peaks, is_peaks_log
 from calorbus.plugins.files.containers.sections import SectionJoiner
 from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Piece, Request, Table
@@ -119,7 +120,11 @@ class TextTable(Table):
             end = behind + open_row
         body = text.to_utf8(data[behind:end], self._encoding)
         if body and text.decode(data[max(behind - 2, 0) : behind], self._encoding)[-1:] not in "\r\n":
-            body, line = b"".join(re.split(rb"(\r\n?|\n)", body, maxsplit=1)[1:]), line - 1  # its row has been taken
+            rest, *after = re.split(rb"(\r\n?|\n)", body, maxsplit=1)
+            body, line = b"".join(after), line - 1  # its row has been taken
+            if rest.strip():
+                problem = f"Line {line + 1} was stored before its end, {show_line(rest.decode())}, was written."
+                notes.tell("warning", f"{problem} The last value of that row may be wrong.", "line_cut_short")
         moved = dict(place)  # `place` stays as it is if this piece is refused
         decimal = self._settings.decimal or place.get("decimal")
         columns: dict[int, Any] = {}
@@ -209,14 +214,20 @@ class TextTable(Table):
         if not last.strip():
             return False
         cells = split_cells(last, separator)
-        lines = text.split_lines(text.decode(data[max(end - _CHECKED_BYTES, 0) : end], self._encoding))[1:]
-        above = [row for line in lines if any(map(is_number, row := split_cells(line, separator)))]
-        cut = not self._peaks and len(cells) < min(map(filled_width, above), default=0)
-        if not cut and len(above) >= 3 and (self._peaks or len(cells) - 1 in (*request.numbers, *request.texts)):
-            cut = _is_cut(cells[-1], [row[min(len(cells), filled_width(row)) - 1] for row in above])
-        if cut:
+        lines = text.split_lines(text.decode(data[max(end - _CHECKED_BYTES, 0) : end], self._encoding))
+        rows = (split_cells(line, separator) for line in lines[end >= _CHECKED_BYTES :])
+        above = [row for row in rows if any(map(is_number, row))]
+        is_read = self._peaks or len(cells) - 1 in (*request.numbers, *request.texts)
+        column = [row[min(len(cells), len(row)) - 1] for row in above if is_read]
+        if is_cut(cells[-1], column) or (not self._peaks and len(cells) < min(map(filled_width, above), default=0)):
             notes.once("warning", f"The last line, '{last:.60}', is cut short and was left out.", "line_cut_short")
-        return not cut
+            return False
+        if request.may_grow and is_in_doubt(cells[-1], column):
+            fix = "If the file is finished, set follow = false, or run again when it has been unchanged for an hour."
+            message = f"The last line, '{last:.60}', has no line break and may be half written, so it waits. {fix}"
+            notes.once("warning", message, "line_cut_short")
+            return False
+        return True
 
     def _find_decimal(self, cells: Cells, request: Request) -> str | None:
         import pyarrow.compute as pc
@@ -263,15 +274,3 @@ class TextTable(Table):
         for at, misfit in cells.misfits:
             problem = f"Line {line + at + 1}, '{misfit:.60}', does not fit the columns and was left out."
             notes.fault("misfit", problem, "line_does_not_fit")
-
-
-def _is_cut(cell: str, above: list[str]) -> bool:
-    """Whether a number has fewer digits than its column is written with. Some writers drop final zeros."""
-    endings = set(map(_ending, above))
-    fixed = above[-1].startswith(cell) or any(each.endswith("0") or "e" in each.lower() for each in above)
-    return fixed and len(endings) == 1 and len(_ending(cell)) < len(min(endings))
-
-
-def _ending(cell: str) -> str:
-    """The shape of a number from its decimal mark on."""
-    return re.sub(r"[\d+-]", "0", re.sub(r"^[-+]?\d*", "", cell))
