@@ -83,6 +83,20 @@ class Figure:
     spread: bool = False
     """Whether the curves' `std` is a standard deviation between cells. One of those either side is drawn."""
 
+    @property
+    def stds_drawn(self) -> int:
+        """How many of a curve's `std` its band or its bars reach to either side."""
+        return 1 if self.spread else 2
+
+    @property
+    def std_note(self) -> str:
+        """What its bands mean, if it has any."""
+        if all(curve.std is None for curve in self.curves):
+            return ""
+        if self.spread:
+            return "Lines are means; bands span ± 1 standard deviation between cells."
+        return "Bands and bars span ± 2 standard uncertainties."
+
 
 @dataclass(frozen=True)
 class Table:

@@ -2,11 +2,13 @@
 
 import base64
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from calorbus.bus.rows import Column
+from calorbus.views.drawing.looks import Looks
 from calorbus.views.drawing.thinning import Thinned
 from calorbus.views.parts import Curve, Figure
 
@@ -18,18 +20,25 @@ _FEWEST_POINTS, _FAIR_POINTS, _FEWEST_SHADES = 16, 80, 4
 
 def figure_data(figure: Figure, max_points: int = MAX_POINTS) -> dict[str, Any]:
     """Thinned so that its curves share `max_points`."""
-    max_points *= _TIME_POINTS if figure.x_label is None else 1
-    drawn = _fewer_shades(figure.curves, max_points)
-    points = max(max_points // max(len(drawn), 1), _FEWEST_POINTS)
-    keys = ("title", "x_label", "y_label", "lower_y_labels", "shade_label", "log_x", "log_y", "spread")
-    against_time = figure.x_label is None
+    drawn, against_time = as_drawn(figure, max_points), figure.x_label is None
+    looks = Looks(drawn)
     return {
-        **{key: getattr(figure, key) for key in keys},
-        "curves": [_curve_data(curve, against_time, points) for curve in drawn],
-        "named": any(curve.name.lower() not in figure.y_label.lower() for curve in figure.curves),
+        **{key: getattr(figure, key) for key in ("title", "x_label", "y_label", "lower_y_labels", "log_y", "spread")},
+        "stds_drawn": figure.stds_drawn,
+        "curves": [_curve_data(curve, looks, against_time) for curve in drawn.curves],
+        "keys": looks.keys(),
+        "layout": looks.layout(),
         "marks": [{"x": mark.x / 1e6 if against_time else mark.x, "text": mark.text} for mark in figure.marks],
         "stored": all(curve.origin for curve in figure.curves),
     }
+
+
+def as_drawn(figure: Figure, max_points: int = MAX_POINTS) -> Figure:
+    """The figure with curves that share `max_points`, and hold arrays of floats."""
+    max_points *= _TIME_POINTS if figure.x_label is None else 1
+    kept = _fewer_shades(figure.curves, max_points)
+    points = max(max_points // max(len(kept), 1), _FEWEST_POINTS)
+    return replace(figure, curves=[_thinned(curve, figure.x_label is None, points) for curve in kept])
 
 
 def _fewer_shades(curves: Sequence[Curve], max_points: int) -> Sequence[Curve]:
@@ -42,25 +51,35 @@ def _fewer_shades(curves: Sequence[Curve], max_points: int) -> Sequence[Curve]:
     return [curve for curve in curves if curve.shade in kept]
 
 
-def _curve_data(curve: Curve, against_time: bool, max_points: int) -> dict[str, Any]:
+def _thinned(curve: Curve, against_time: bool, max_points: int) -> Curve:
     x, y = np.asarray(curve.x, dtype=float), np.asarray(curve.y, dtype=float)
     std = None if curve.std is None else np.broadcast_to(np.asarray(curve.std, dtype=float), y.shape)
     thinned = Thinned(max_points)
     place = np.nan_to_num(x).astype(np.int64) if against_time else np.arange(len(x))
     thinned.add(place, x, y, std, np.zeros(len(x), dtype=bool))
     x, y, std = thinned.points()
+    return replace(
+        curve,
+        x=x,
+        y=y,
+        name=str(curve.name),
+        std=std if std is not None and np.isfinite(std).any() else None,
+        shade=float(curve.shade) if curve.shade is not None and np.isfinite(curve.shade) else None,
+        thinned=curve.thinned or thinned.is_thinned,
+    )
+
+
+def _curve_data(curve: Curve, looks: Looks, against_time: bool) -> dict[str, Any]:
+    x = np.asarray(curve.x)
     return {
-        "name": str(curve.name),
-        "variant": curve.variant,
-        "label": curve.label,
-        "style": curve.style,
-        "look": curve.look,
+        "label": looks.label(curve),
+        "traces": looks.traces(curve),
         "lane": curve.lane,
-        "thinned": curve.thinned or thinned.is_thinned,
-        "shade": float(curve.shade) if curve.shade is not None and np.isfinite(curve.shade) else None,
+        "thinned": curve.thinned,
+        "shade": curve.shade,
         "x": _packed(x / 1e6, "<f8") if against_time else _packed(x),
-        "y": _packed(y),
-        "std": _packed(std) if std is not None and np.isfinite(std).any() else None,
+        "y": _packed(np.asarray(curve.y)),
+        "std": None if curve.std is None else _packed(np.asarray(curve.std)),
     }
 
 

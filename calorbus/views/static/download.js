@@ -25,7 +25,7 @@ function savePoints(figure) {
   const lines = [["curve", "quantity", timed ? "time_utc" : csvText(figure.x_label), "value", figure.spread ? "standard_deviation" : "standard_uncertainty"]];
   for (const curve of figure.curves) {
     const x = timed ? curve.x.map((ms) => `${utc(ms)}Z`) : csvNumbers(curve.x), std = csvNumbers(curve.std ?? []);
-    const words = [curveLabel(figure, curve), quantities[curve.lane]].map(csvText);
+    const words = [curve.label, quantities[curve.lane]].map(csvText);
     csvNumbers(curve.y).forEach((y, i) => y === "" || lines.push([...words, x[i], y, std[i] ?? ""]));
   }
   const address = URL.createObjectURL(new Blob(["\ufeff", lines.join("\n"), "\n"], { type: "text/csv" }));

@@ -3,24 +3,8 @@
 
 const NOTES_PX = 18; // lab notes get a strip of their own, so that they hide no data
 
-function axis(label, type) {
-  return {
-    title: { text: asLabel(label), standoff: 8 }, type, automargin: true, gridcolor: "#edf0f3", zerolinecolor: "#c5cdd5",
-    showline: true, linecolor: "#c5cdd5", ticks: "outside", tickcolor: "#c5cdd5", exponentformat: "power",
-    hoverformat: type === "date" ? "%Y-%m-%d %H:%M:%S" : ".7~g",
-  };
-}
-
-const laneName = (lane) => yAxisOf(lane).replace("y", "yaxis");
-
-// A vertical axis for each lane, one above the other, up to the share `top` of the height.
-function laneAxes(figure, top = 1) {
-  const labels = [figure.y_label, ...figure.lower_y_labels], gap = 0.035, share = (1 + gap) / labels.length;
-  return Object.fromEntries(labels.map((label, lane) => {
-    const domain = [Math.max(1 + gap - (lane + 1) * share, 0), 1 - lane * share].map((edge) => edge * top);
-    return [laneName(lane), { ...axis(label, figure.log_y ? "log" : "linear"), domain }];
-  }));
-}
+// The names of a figure's vertical axes, from the top.
+const lanesOf = (figure) => Object.keys(figure.layout).filter((name) => name.startsWith("yaxis"));
 
 // Lab notes as dashed lines. Where there is room a note's first words are shown; the pointer shows all of it.
 function noteMarks(figure, [from, to], width) {
@@ -137,25 +121,22 @@ class Plots {
   draw(element, plot, again = false) {
     const figure = this.zoomed(element, plot), timed = figure.x_label === null, first = !plot.width;
     const shownMs = timed && this.range?.map(utcMs), marks = noteMarks(figure, shownMs || [Math.min(figure.first, 0), figure.last], element.clientWidth);
-    const lanes = laneAxes(figure, marks.shapes.length ? 1 - NOTES_PX / (element.clientHeight - 80) : 1);
     Object.assign(plot, { stale: false, width: element.clientWidth });
     const narrow = plot.width < 480;
     const layout = {
-      width: plot.width, height: element.clientHeight, showlegend: true,
+      ...structuredClone(figure.layout),
+      width: plot.width, height: element.clientHeight,
       margin: { l: narrow ? 52 : 68, r: 12, t: 26, b: 40 },
-      font: { family: "system-ui, 'Segoe UI', sans-serif", size: narrow ? 11 : 12, color: "#3b4856" },
-      xaxis: timed ? { ...axis("Time (UTC)", "date"), title: { text: "Time (UTC)", standoff: 0 } } : axis(figure.x_label, figure.log_x ? "log" : "linear"),
-      ...lanes,
       ...marks,
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: 0, maxheight: 160, bgcolor: "#fff0" },
-      hovermode: "closest",
       dragmode: matchMedia("(pointer: coarse)").matches ? plot.dragmode ?? false : plot.dragmode ?? "zoom",
     };
-    layout.xaxis.anchor = yAxisOf(figure.lower_y_labels.length);
-    if (figure.x_label === "Cycle" && figure.last - figure.first < 8) layout.xaxis.dtick = 1;
+    if (narrow) layout.font.size = 11;
+    const top = marks.shapes.length ? 1 - NOTES_PX / (element.clientHeight - 80) : 1;
+    for (const name of lanesOf(figure)) layout[name].domain = layout[name].domain.map((edge) => edge * top);
     const ranges = { ...plot.ranges, ...(timed && { xaxis: this.range }) };
     if (shownMs && (this.zoom || this.spanMs)) {
-      Object.keys(lanes).forEach((name, lane) => (ranges[name] ??= visibleRange(figure, lane, shownMs)));
+      lanesOf(figure).forEach((name, lane) => (ranges[name] ??= visibleRange(figure, lane, shownMs)));
     }
     for (const [name, range] of Object.entries(ranges)) if (range && layout[name]) layout[name].range = [...range];
     const traces = tracesOf(figure, shownMs, plot.width);
@@ -184,7 +165,7 @@ class Plots {
   // What the reader has chosen outlasts new data.
   remember(element, plot, change) {
     plot.dragmode = change.dragmode ?? plot.dragmode;
-    for (const name of ["xaxis", ...Object.keys(laneAxes(plot.figure))]) {
+    for (const name of ["xaxis", ...lanesOf(plot.figure)]) {
       if (!Object.keys(change).some((key) => key.startsWith(`${name}.`))) continue;
       const range = change[`${name}.autorange`] ? null : [...element.layout[name].range];
       if (name === "xaxis" && plot.figure.x_label === null) this.zoom = range;
