@@ -51,4 +51,5 @@ class Cell(Settings):
     active_mass_g: PositiveFloat | None = None
     """The active material's mass, for values per gram."""
     max_gap_s: PositiveFloat = 300.0
-    """Rows further apart than this have a gap between them: nothing is interpolated or integrated across it."""
+    """Rows further apart than this have a gap between them, unless the log keeps such a pace: nothing is
+    interpolated across it. Raising it never counts charge across a pause."""

@@ -275,7 +275,7 @@ def test_a_pause_is_a_gap_under_load_and_bridged_in_a_rest():
         (1200, 1400, "www"),  # the current is the same on both sides
         (3400, 3600, "wgw"),  # the end of the discharge
         (5250, 5450, "wgw"),  # the start of the charge
-        (4500, 4500 + 10656, "wg"),  # from one cycle's middle to the next one's
+        (4500, 4500 + 5328, "wg"),  # a whole charge, from rest to rest
     ],
 )
 def test_a_cycle_is_not_whole_if_missing_rows_may_have_changed_it(since_s, until_s, protocols):

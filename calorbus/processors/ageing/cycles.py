@@ -7,7 +7,6 @@ import numpy as np
 
 from calorbus import api
 from calorbus.api import Field, Panel, Rows
-from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.ageing.half_sums import Sums, add_rows, hand_over, mean_under_load, no_sums, usual_current_A
 from calorbus.processors.ageing.protocols import GAP, PARTIAL, UNFINISHED, Protocols
 from calorbus.processors.streaming.accumulators import Previous, known_mean, runs
@@ -17,8 +16,6 @@ _HEATS = {"heat": "Heat released", "reversible": "Reversible heat", "irreversibl
 _PARTS = ("ohmic_V", "transport_V")
 _LEAST_PAUSES = 4
 _LIMIT_V = 0.02
-_EVEN_SHARE, _HOLE_IN_ROWS, _DOUBTFUL_SHARE = 0.2, 4.5, 0.01
-_FOR_HOLES = ("span_s", "current_A", "last_s", "last_A")
 _STATE = ("charge_Ah", "energy_Wh", "cycle", "half", "direction", "step", "gaps")
 
 
@@ -87,7 +84,7 @@ class Cycles(api.Processor):
         self.temperature = next(filter(available, ("surface_degC", "internal_degC")), None)
 
     def start(self) -> None:
-        self.previous = {name: Previous() for name in ("time_ns", "charge_Ah", "energy_Wh", "gaps", *_FOR_HOLES)}
+        self.previous = {name: Previous() for name in ("time_ns", "charge_Ah", "energy_Wh", "gaps")}
         self.protocols = Protocols(self.cell.capacity_Ah)
         self.cycle, self.half, self.end_ns = 0, 0, 0
         self.sums = {half: no_sums() for half in SIDES.values()}
@@ -104,7 +101,6 @@ class Cycles(api.Processor):
         columns |= {"degC": rows[self.temperature]} if self.temperature else {}
         columns |= {"moved_Ah": change["charge_Ah"], "moved_Wh": change["energy_Wh"], "gap": gap}
         intervals = Rows(rows.time_ns, columns, span_s=np.where(gap, 0, change["time_ns"] / 1e9))
-        hole_s, hole_A = self._holes(rows, intervals["span_s"])
         closed = []
         for start, stop in runs(rows["cycle"], rows["half"]):
             cycle, half = int(rows["cycle"][start]), int(rows["half"][start])
@@ -117,37 +113,9 @@ class Cycles(api.Processor):
                     closed.append(self._close(int(rows.time_ns[start])))
                 hand_over(ended, self.sums[half])
             self.cycle, self.half, self.end_ns = cycle, half, int(rows.time_ns[stop - 1])
-            self._add_across_holes(intervals[start:stop], hole_s[start:stop], hole_A[start:stop])
+            add_rows(self.sums[half], intervals[start:stop], half)
         self.settled_ns = int(rows.time_ns[-1])
         return Rows.concat(closed)
-
-    def _holes(self, rows: Rows, span_s: Floats) -> tuple[Floats, Floats]:
-        """At the second row after an even log has skipped rows: for how long, and by how much the current changed."""
-
-        def before(name: str, values: Floats) -> Floats:
-            return self.previous.setdefault(name, Previous()).of(values)  # an older checkpoint has none of these
-
-        current_A = np.where(rows["direction"] == 0, 0, rows["current_A"])
-        last_s, last_A = before("span_s", span_s), before("current_A", current_A)
-        pace_s, earlier_A = before("last_s", last_s), before("last_A", last_A)
-        is_even = (np.abs(span_s - pace_s) <= _EVEN_SHARE * pace_s) & (np.sign(current_A) == np.sign(last_A))
-        is_hole = is_even & (pace_s > 0) & (last_s > _HOLE_IN_ROWS * pace_s)
-        is_rest = (last_A == 0) & (earlier_A == 0)
-        return np.where(is_hole, last_s, 0), np.where(is_rest, np.nan, np.abs(last_A - earlier_A))
-
-    def _add_across_holes(self, rows: Rows, hole_s: Floats, hole_A: Floats) -> None:
-        """`state` bridges short holes and quiet rests. That fails where one hides a step, or a whole cycle."""
-        sums, done = self.sums[self.half], 0
-        for index in np.flatnonzero(hole_s).tolist():
-            add_rows(sums, rows[done : index + 1], self.half)
-            done = index + 1
-            scale_Ah = self.cell.capacity_Ah or max(each["Ah"] for each in self.sums.values())
-            hides_step = hole_s[index] * hole_A[index] / 3600 > _DOUBTFUL_SHARE * scale_Ah
-            is_between_halves = np.isnan(hole_A[index]) and not self.sums[-self.half]["load_s"]
-            hides_cycle = is_between_halves and hole_s[index] > max(2 * sums["load_s"], self.cell.max_gap_s)
-            sums["broken"] |= bool(hides_step or hides_cycle)
-        if done < len(rows):
-            add_rows(sums, rows[done:], self.half)
 
     def finish(self) -> Rows | None:
         return self._close(None) if self.cycle else None

@@ -62,7 +62,7 @@ def add_rows(sums: Sums, rows: Rows, half: int) -> None:
 def hand_over(ended: Sums, following: Sums) -> None:
     """Short pulses open a half-cycle only once they add up. What they moved until then is the new half's."""
     for unit in ("Ah", "Wh"):
-        following[f"net_{unit}"] += ended[unit] - ended[f"net_{unit}"]
+        following[f"net_{unit}"] += float(np.nan_to_num(ended[unit] - ended[f"net_{unit}"]))
 
 
 def mean_under_load(sums: Sums, name: str) -> float:

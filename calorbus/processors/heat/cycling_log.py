@@ -3,8 +3,9 @@
 import numpy as np
 
 from calorbus.api import Rows
+from calorbus.api.gaps import PACE_ROWS, gaps_before
 from calorbus.physics.forward_fit import Cycling
-from calorbus.processors.streaming.accumulators import Binner, runs
+from calorbus.processors.streaming.accumulators import Binner, Previous, Total, runs
 
 STATE_FIELDS = ("charge_Ah", "energy_Wh", "soc", "cycle", "half", "direction", "gaps", "timing_variance")
 """What the log needs of `state`, besides current and voltage."""
@@ -27,6 +28,7 @@ class CyclingLog:
         self.capacity_Ah, self.max_gap_ns = capacity_Ah or np.nan, int(max_gap_s * 1e9)
         self.binner = Binner(_BIN_S)
         self.points = Rows()
+        self.recent_ns, self.charge, self.unseen_loads = np.empty(0, np.int64), Previous(), Total()
 
     def add(self, rows: Rows, temperatures: Rows) -> None:
         """`temperatures` has `cell_degC`, `surface_degC` and `ambient_degC` at the rows' times."""
@@ -37,17 +39,24 @@ class CyclingLog:
         samples = Rows(rows.time_ns, columns | temperatures.columns)
         usable = np.isfinite(sum(samples.columns.values()))
         samples.columns["full_Ah"] = rows["charge_Ah"] + (1 - rows["soc"]) * self.capacity_Ah
-        points = self.binner.add(samples if usable.all() else samples[usable])
+        samples = samples if usable.all() else samples[usable]
+        samples.columns["gaps"] = samples["gaps"] + self._count_unseen_loads(samples)
+        points = self.binner.add(samples)
         for start, stop in runs(points.time_ns // HOUR_NS):
             if len(self.points) and points.time_ns[start] // HOUR_NS != self.points.time_ns[-1] // HOUR_NS:
                 self._thin()
             self._append(points[start:stop])
 
+    def _count_unseen_loads(self, samples: Rows) -> np.ndarray:
+        """How often charge has moved while the temperatures had a gap."""
+        known, time_ns = len(self.recent_ns), np.r_[self.recent_ns, samples.time_ns]
+        self.recent_ns = time_ns[-PACE_ROWS:].copy()
+        has_moved = samples["charge_Ah"] != self.charge.of(samples["charge_Ah"])
+        return self.unseen_loads.add(gaps_before(time_ns, self.max_gap_ns)[known:] & has_moved)
+
     def _append(self, points: Rows) -> None:
         joined, old = Rows.concat([self.points, points]), max(len(self.points) - 1, 0)
-        time_ns, charge_Ah, gaps = joined.time_ns[old:], joined["charge_Ah"][old:], joined["gaps"][old:]
-        unseen_load = (np.diff(time_ns) > self.max_gap_ns) & (np.diff(charge_Ah) != 0)
-        breaks = np.flatnonzero(unseen_load | (np.diff(gaps) != 0))
+        breaks = np.flatnonzero(np.diff(joined["gaps"][old:]))
         self.points = joined[old + breaks[-1] + 1 :] if len(breaks) else joined
 
     def _thin(self) -> None:

@@ -3,6 +3,8 @@
 import numpy as np
 
 from calorbus.api import Rows
+from calorbus.api.clock import FOREVER
+from calorbus.api.gaps import PACE_ROWS, longest_intervals_ns
 from calorbus.physics.smoothing import NOISE_FIRST, NOISE_HISTORY, REACH, Integers
 from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.streaming.accumulators import Binner, copy_from
@@ -23,7 +25,8 @@ class Smoother:
         self.max_gap_ns = int(max_gap_s * 1e9)
         self.history_ns = int(4 * max_gap_s * 1e9)
         self.binner = Binner(bin_s)
-        self.last_sample_ns: int | None = None
+        self.recent_ns = np.empty(0, np.int64)
+        """The times of the last samples, which show their pace."""
         self._begin()
 
     def _begin(self) -> None:
@@ -41,12 +44,12 @@ class Smoother:
     def add(self, rows: Rows, valid: np.ndarray, samples: Rows) -> Rows:
         """`samples` belong to the `valid` rows. Returns the rows that are ready, with the results added."""
         rows = Rows(rows.time_ns, rows.columns, valid=valid)
-        first_ns = rows.time_ns[0] if self.last_sample_ns is None else self.last_sample_ns
-        sampled_ns = np.maximum.accumulate(np.r_[first_ns, np.where(valid, rows.time_ns, first_ns)])
-        self.last_sample_ns = int(sampled_ns[-1])
-        stale = rows.time_ns - sampled_ns[:-1] > self.max_gap_ns
-        gaps = np.flatnonzero(stale & np.r_[True, valid[:-1] | ~stale[:-1]]).tolist()
         before = np.r_[0, np.cumsum(valid)]
+        sampled_ns = np.r_[self.recent_ns, rows.time_ns[valid]]
+        due_ns = np.r_[FOREVER, sampled_ns + longest_intervals_ns(sampled_ns, self.max_gap_ns)]
+        stale = rows.time_ns > due_ns[len(self.recent_ns) + before[:-1]]
+        self.recent_ns = sampled_ns[-PACE_ROWS:].copy()
+        gaps = np.flatnonzero(stale & np.r_[True, valid[:-1] | ~stale[:-1]]).tolist()
         ready = []
         for index, (start, stop) in enumerate(zip([0, *gaps], [*gaps, len(rows)], strict=True)):
             self.waiting = Rows.concat([self.waiting, rows[start:stop]])

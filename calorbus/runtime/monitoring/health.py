@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from calorbus.api import Block, Field, Panel, Stream
+from calorbus.api.gaps import gaps_before, longest_intervals_ns
 from calorbus.bus.reports import NodeReport
 from calorbus.bus.rows import Column
 from calorbus.runtime.events import ALARMS, SYSTEM
@@ -106,9 +107,9 @@ class TopicProgress:
     recent_ns: Column = field(default_factory=lambda: np.empty(0, np.int64))
 
     def add(self, block: Block, max_gap_s: float = math.inf) -> None:
-        """Missing rows are a gap, and so are rows further apart than `max_gap_s`."""
+        """Missing rows are a gap, and so are rows further apart than `max_gap_s` and the log's own pace."""
         times = np.concatenate([self.recent_ns, block.rows.time_ns])
-        apart = np.diff(times[max(len(self.recent_ns) - 1, 0) :]) > max_gap_s * 1e9
+        apart = gaps_before(times, max_gap_s * 1e9)[len(self.recent_ns) :]
         counted = bool(len(self.recent_ns) and apart[0])
         self.gaps += int(np.count_nonzero(apart)) + (block.first_row > self.cursor and not counted)
         self.cursor, self.recent_ns = block.end_row, times[-RECENT_ROWS:].copy()
@@ -119,6 +120,11 @@ class TopicProgress:
         if len(self.recent_ns) < 3:
             return int(self.recent_ns[-1]) if len(self.recent_ns) else None
         return sorted(self.recent_ns[-3:].tolist())[1]
+
+    def longest_interval_s(self, max_gap_s: float) -> float:
+        """The age beyond which the last row will have a gap after it."""
+        longest_ns = longest_intervals_ns(self.recent_ns, max_gap_s * 1e9)
+        return float(longest_ns[-1]) / 1e9 if len(longest_ns) > 1 else max_gap_s
 
     def age_s(self, now_ns: int) -> float:
         """The age of the last row."""

@@ -64,7 +64,8 @@ class CellProgress:
         if self._has_ended(stream):
             return None
         age_s = self._age_s(stream)
-        if age_s > self._campaign.cells[cell].max_gap_s and not self._campaign.sources[source].cls.replays:
+        longest_s = progress.longest_interval_s(self._campaign.cells[cell].max_gap_s)
+        if age_s > longest_s and not self._campaign.sources[source].cls.replays:
             message = f"The last row of source '{source}' for {cell} is {span_text(age_s)} old."
             return Finding("source_silent", subject, message, cell, needs_event=quiet_s >= STILL_S)
         if quiet_s > far_s:

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from calorbus.api.gaps import PACE_ROWS, longest_intervals_ns
 from calorbus.bus.rows import FOREVER, NEVER, Column, Rows, unknown
 from calorbus.bus.streams import Field
 from calorbus.runtime.processing.row_cache import RowCache
@@ -37,7 +38,8 @@ class InputCursor:
         self.latest_ns = self.peak_ns = self.resume_ns = NEVER
         """The last time taken, the highest seen, and the lowest that is taken next."""
         self.last = Rows()
-        """The rows taken that share the latest time. They have their values only where those are interpolated from."""
+        """The last rows taken: enough to show the pace, and all that share the latest time. They have their values
+        only where those are interpolated from."""
         self.closed_at: int | None = None
         """The row count at which the topic was taken to have ended."""
 
@@ -53,7 +55,9 @@ class InputCursor:
         runs_backwards = len(times) and (times[0] < self.resume_ns or (times[1:] < times[:-1]).any())
         if runs_backwards:
             is_in_order, limits_ns = self._in_order(times)
-            rows, numbers = rows[is_in_order], np.asarray(numbers)[is_in_order]
+            count = len(is_in_order)
+            end_row -= len(rows) - count
+            rows, numbers = rows[:count][is_in_order], np.asarray(numbers)[:count][is_in_order]
         horizon_ns = int(rows.time_ns[-1]) if len(rows) else self.latest_ns
         settled_ns, settled_rows = cache.settled.get(self.topic, (NEVER, 0))
         if end_row >= settled_rows:
@@ -69,13 +73,22 @@ class InputCursor:
         return last_ns, last_ns
 
     def _in_order(self, times: Times) -> tuple[NDArray[np.bool_], tuple[int, int]]:
-        """Which of these times can be taken, and the limits after all of them."""
+        """Which of the first times can be taken, and the limits after them. A later set-back waits its turn."""
         peak_ns = np.maximum(np.maximum.accumulate(times), self.peak_ns)
         # While a clock that was set back catches up, real time passes unseen: that must show as a gap.
         was_set_back = peak_ns - times > _SET_BACK_NS
-        earliest_ns = peak_ns + np.where(was_set_back, self.max_gap_ns + 1, 0)
+        longest_ns = self.longest_interval_ns(Rows()) if len(self.last) > 1 else self.max_gap_ns
+        earliest_ns = peak_ns + np.where(was_set_back, longest_ns + 1, 0)
         resume_ns = np.maximum(np.maximum.accumulate(earliest_ns), self.resume_ns)
-        return times >= resume_ns, (int(peak_ns[-1]), int(resume_ns[-1]))
+        is_in_order = times >= resume_ns
+        later = np.flatnonzero(was_set_back & np.logical_or.accumulate(is_in_order))
+        count = int(later[0]) if len(later) else len(times)
+        return is_in_order[:count], (int(peak_ns[count - 1]), int(resume_ns[count - 1]))
+
+    def longest_interval_ns(self, ahead: Rows) -> int:
+        """The longest time that leaves no gap after the rows taken and these next ones."""
+        time_ns = np.concatenate([self.last.time_ns, ahead.time_ns[-PACE_ROWS:]])
+        return int(longest_intervals_ns(time_ns, self.max_gap_ns)[-1]) if len(time_ns) else self.max_gap_ns
 
     def shortened(self, view: PendingRows, last_ns: int) -> PendingRows:
         """The view without the rows after a time."""
@@ -92,12 +105,16 @@ class InputCursor:
         if count:
             latest_ns = int(taken.time_ns[-1])
             kept = taken if keeps_values else Rows(taken.time_ns)
-            tail = kept[np.arange(taken.time_ns.searchsorted(latest_ns), count)]  # a copy: the block can go
-            self.last = Rows.concat([self.last, tail]) if latest_ns == self.latest_ns else tail
+            self.last = _last_rows(Rows.concat([self.last, _last_rows(kept)]))
             self.latest_ns = self.peak_ns = self.resume_ns = latest_ns
         if count == len(view.rows):
             self.peak_ns, self.resume_ns = view.limits_ns
         return taken
+
+
+def _last_rows(rows: Rows) -> Rows:
+    first = min(int(rows.time_ns.searchsorted(rows.time_ns[-1])), max(len(rows) - PACE_ROWS, 0))
+    return rows[np.arange(first, len(rows))]  # a copy: the block can go
 
 
 _Views = dict[InputCursor, PendingRows]
@@ -153,7 +170,8 @@ class Aligner:
         return False
 
     def _without_waiting(self, cursor: InputCursor, view: PendingRows, until_ns: int, cache: RowCache) -> PendingRows:
-        is_far_behind = view.horizon_ns + self._max_gap_ns < until_ns  # else its next row might be interpolated to
+        # Unless it is far behind, its next row might be interpolated to.
+        is_far_behind = view.horizon_ns + cursor.longest_interval_ns(view.rows) < until_ns
         if not is_far_behind or view.end_row != cache.head(cursor.topic):
             return view
         _, earlier_until_ns = self.went_without.get(cursor.topic, (0, NEVER))
@@ -225,14 +243,13 @@ class Aligner:
         clock, *others = self.lanes
         if not count:
             return clock.take(ticks, 0)
-        repeats = len(clock.last) if ticks.rows.time_ns[0] == clock.latest_ns else 0
+        repeats = int(np.count_nonzero(clock.last.time_ns == ticks.rows.time_ns[0]))
         rows = clock.take(ticks, count)
-        first_ns, last_ns = rows.time_ns[0], rows.time_ns[-1]
         for cursor in others:
             ahead = views[cursor].rows  # of which only those around the clock's rows are copied, if any
-            ahead = ahead[: np.searchsorted(ahead.time_ns, last_ns, "right") + 1]
-            reaches_back = len(ahead) and cursor.latest_ns < ahead.time_ns[0] <= first_ns
-            known = ahead if reaches_back else Rows.concat([cursor.last, ahead])
+            ahead = ahead[: np.searchsorted(ahead.time_ns, rows.time_ns[-1], "right") + 1]
+            is_in_step = cursor.latest_ns < rows.time_ns[0] and np.array_equal(ahead.time_ns[:count], rows.time_ns)
+            known = ahead if is_in_step and not repeats else Rows.concat([cursor.last, ahead])
             rows.columns |= resample(known, self._fields[cursor.topic], rows.time_ns, repeats, self._max_gap_ns)
         return rows
 
@@ -274,7 +291,7 @@ def resample(known: Rows, fields: Sequence[Field], times: Times, repeats: int, m
     before = np.where(exact, np.minimum(low + occurrence, high - 1), np.maximum(low - 1, 0))
     after = np.where(exact, before, np.minimum(low, len(known) - 1))
     span_ns = known.time_ns[after] - known.time_ns[before]
-    valid = exact | ((span_ns > 0) & (span_ns <= max_gap_ns))
+    valid = exact | ((span_ns > 0) & (span_ns <= longest_intervals_ns(known.time_ns, max_gap_ns)[before]))
     share = (times - known.time_ns[before]) / np.maximum(span_ns, 1)
     resampled = {}
     for field in fields:

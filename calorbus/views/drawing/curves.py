@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from calorbus.api import Panel, Rows, Stream
+from calorbus.api.gaps import PACE_ROWS, gaps_before
 from calorbus.bus.rows import Column
 from calorbus.views.drawing.thinning import Thinned, broken
 from calorbus.views.parts import Curve, Figure, Origin
@@ -45,7 +46,7 @@ class Line:
     def __init__(self, panel: Panel, pace: Pace, points: int) -> None:
         self._panel, self._pace = panel, pace
         self.thinned = {name: Thinned(points) for name in panel.y}
-        self._count, self._last_ns, self._last_step_ns = 0, 0, np.inf
+        self._count, self._recent_ns, self._last_step_ns = 0, np.empty(0, np.int64), np.inf
 
     def add(self, rows: Rows) -> None:
         """Take the line's next rows."""
@@ -57,9 +58,10 @@ class Line:
         self._count += len(rows)
 
     def _after_gap(self, time_ns: Column) -> Column:
-        steps_ns = np.diff(time_ns, prepend=self._last_ns if self._count else time_ns[0])
-        after_gap = (steps_ns < 0) | (steps_ns > self._pace.max_gap_s * 1e9)
-        self._last_ns = time_ns[-1]
+        known, time_ns = len(self._recent_ns), np.r_[self._recent_ns, time_ns]
+        steps_ns = np.diff(time_ns, prepend=time_ns[0])[known:]
+        after_gap = (steps_ns < 0) | gaps_before(time_ns, self._pace.max_gap_s * 1e9)[known:]
+        self._recent_ns = time_ns[-PACE_ROWS:].copy()
         if not self._pace.per_sample:  # a row for each cycle or pulse is missing when it is late by its own pace
             forward = np.flatnonzero(steps_ns > 0)
             before_ns = np.r_[self._last_step_ns, steps_ns[forward]]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from calorbus.api.gaps import PACE_ROWS, longest_intervals_ns
 from calorbus.bus.rows import Column
 
 _POINTS_PER_WINDOW = 20
@@ -54,7 +55,8 @@ class Slope:
         kept_ns, kept = kept_ns[first], kept[first]
         earlier = np.searchsorted(kept_ns, clock_ns - window_ns, side="right") - 1
         span_s = (clock_ns - kept_ns[earlier]) / 1e9
-        usable = finite & (earlier >= 0) & (span_s <= window_s * (1 + 1 / _POINTS_PER_WINDOW) + max_gap_s)
-        needed = slice(max(int(earlier[-1]), 0), None)
+        longest_s = longest_intervals_ns(kept_ns, max_gap_s * 1e9)[earlier] / 1e9
+        usable = finite & (earlier >= 0) & (span_s <= window_s * (1 + 1 / _POINTS_PER_WINDOW) + longest_s)
+        needed = slice(max(int(earlier[-1]) - PACE_ROWS, 0), None)
         self.clock_ns, self.values = kept_ns[needed].copy(), kept[needed].copy()
         return 60 * (values - kept[earlier]) / np.where(usable, span_s, np.nan)
