@@ -59,7 +59,7 @@ def test_a_short_rest_shows_in_the_uncertainty():
 
 
 def test_a_slow_logger_cannot_give_the_ohmic_part():
-    derived = derive(CAMPAIGN, logged(train(-0.7, 4), first_s=60))
+    derived = derive(CAMPAIGN, logged(train(-0.7, 4), first_s=40))
     assert np.isnan(derived["gitt"]["ohmic_V"]).sum() == 4
     assert "Log faster" in " ".join(derived["events"]["message"])
 

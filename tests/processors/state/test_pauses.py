@@ -155,9 +155,18 @@ def aged_cell():
 
 @pytest.mark.parametrize(
     ("pattern", "capacity_Ah"),
-    [("lgm50/Cell7*.csv", 5), ("lgm50/rate_*", 5), ("other-cells/leaf*", 33.1), ("aged-cell/*.parquet", 5)]
-    + [("dfn/dfn*", 5), ("pybamm_ai2020*", 2.28), ("other-cells/a123*", 2.5), ("other-cells/melasta*", 6.55)]
-    + [("other-cells/s40t*", 4), ("gitt/*.gz", 0.00339)],
+    [
+        ("lgm50/Cell7*.csv", 5),
+        ("lgm50/rate_*", 5),
+        ("other-cells/leaf*", 33.1),
+        ("aged-cell/*.parquet", 5),
+        ("dfn/dfn*", 5),
+        ("pybamm_ai2020*", 2.28),
+        ("other-cells/a123*", 2.5),
+        ("other-cells/melasta*", 6.55),
+        ("other-cells/s40t*", 4),
+        ("gitt/*.gz", 0.00339),
+    ],
 )
 @pytest.mark.soak
 def test_deleting_the_inside_of_every_rest_changes_no_cycle(pattern, capacity_Ah):
