@@ -11,7 +11,7 @@ import numpy as np
 
 from calorbus.api import Cell
 from calorbus.calibration.thermal.calibration import calibrate
-from calorbus.calibration.thermal.record import record_of
+from calorbus.calibration.thermal.record import Recording
 from calorbus.physics.agreement import agreement
 from calorbus.runtime.processing.in_memory import derive
 from calorbus.views.pages.page import write_page
@@ -66,7 +66,7 @@ def thermal() -> Figure:
         "Damay": square_wave(4, 2, 600, 9000, 0.5),
     }
     for name, log in runs.items():
-        found = calibrate(record_of(dict.fromkeys(log.columns, log), Cell(), print), None)
+        found = calibrate(Recording(dict.fromkeys(log.columns, log), {}, Cell(), print), None)
         print(name, plus_minus(*found.heat_capacity_J_per_K, "J/K"), plus_minus(*found.resistance_K_per_W, "K/W"))
     (rows,) = found.fit.stretches
     hours, degC = (rows.time_ns - rows.time_ns[0]) / 3.6e12, rows["cell_degC"]

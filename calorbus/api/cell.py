@@ -24,6 +24,10 @@ class Thermal(Settings):
     """Standard uncertainty of the given C."""
     resistance_std_K_per_W: NonNegativeFloat = 0.0
     """Standard uncertainty of the given R."""
+    offset_std_K: NonNegativeFloat = 0.0
+    """Standard uncertainty of the given equilibrium or ambient offset."""
+    sensor_lag_s: NonNegativeFloat = 0.0
+    """The temperature sensor's lag, if the given C does not include it. With a given R, lag/R is added to C."""
     bore_ratio: float = Field(default=0.0, ge=0, lt=1)
     """For fibre calorimetry: the radius of the central void divided by that of the cell."""
 

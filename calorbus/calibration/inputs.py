@@ -19,6 +19,8 @@ from calorbus.runtime.processing.provenance import plan_with_revisions
 
 Measured = dict[str, Rows]
 """For each field, rows that hold it."""
+Sources = dict[str, str]
+"""For each field, the source that it comes from, and whose clock it has."""
 
 _FIELDS = ("current_A", "voltage_V", "surface_degC", "internal_degC", "ambient_degC")
 
@@ -49,14 +51,15 @@ def from_file(path: Path, options: FileOptions, window: Window, say: Say) -> Mea
     return {field: rows for field in _FIELDS if field in rows}
 
 
-def from_campaign(campaign: Campaign, cell: str, window: Window, say: Say) -> Measured:
+def from_campaign(campaign: Campaign, cell: str, window: Window, say: Say) -> tuple[Measured, Sources]:
     """The window's stored rows of a cell, from whichever stream has each field."""
     if cell not in campaign.cells:
         raise UserError(f"{campaign.path}: there is no cell '{cell}'. {suggest(cell, list(campaign.cells), 'cells')}")
     with Store(campaign.data_dir) as store:
-        if campaign.file.corrections and (corrected := _corrected(campaign, cell, store, say)):
+        corrected, sources = _corrected(campaign, cell, store, say) if campaign.file.corrections else ({}, {})
+        if corrected:
             first_ns = min(int(rows.time_ns[0]) for rows in corrected.values())
-            return {field: window.of([rows], first_ns, say) for field, rows in corrected.items()}
+            return {field: window.of([rows], first_ns, say) for field, rows in corrected.items()}, sources
         streams, use = measured_streams(campaign, cell, store.streams()), campaign.file.cells[cell].use
         chosen: dict[str, str] = {}
         for field in _FIELDS:
@@ -68,15 +71,16 @@ def from_campaign(campaign: Campaign, cell: str, window: Window, say: Say) -> Me
         if not firsts:
             raise UserError(f"{campaign.path}: cell '{cell}' has no data yet. Run: calorbus run {campaign.path}")
         read = {name: window.of(store.scan([streams[name]]), int(min(firsts)), say) for name in set(chosen.values())}
-    return {field: read[name] for field, name in chosen.items()}
+    return {field: read[name] for field, name in chosen.items()}, chosen
 
 
-def _corrected(campaign: Campaign, cell: str, store: Store, say: Say) -> Measured:
+def _corrected(campaign: Campaign, cell: str, store: Store, say: Say) -> tuple[Measured, Sources]:
     """Each field as the cell's heat takes it, with the campaign's corrections; empty if there is no heat."""
     _, derived = plan_with_revisions(campaign, cell, store.streams())
     if "heat" not in derived:
         say("Warning: the stream `heat` does not run for this cell, so the corrections are not applied.")
-        return {}
+        return {}, {}
     recipes = [derived[name].provenance["recipe"] for name in ("state", "heat") if name in derived]
     found = ((field, corrected_field(store, recipe, field, ALL_TIME)) for recipe in recipes for field in _FIELDS)
-    return {field: rows for field, rows in found if len(rows)}
+    paths = (wired.split("/") for recipe in recipes for wired in recipe["inputs"])
+    return {field: rows for field, rows in found if len(rows)}, {path[-1]: path[1] for path in paths}

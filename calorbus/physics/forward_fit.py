@@ -18,11 +18,16 @@ from calorbus.physics.thermal_design import Cycling, Design
 from calorbus.physics.thermodynamics import Floats
 from calorbus.physics.voltage_fit import VoltageFit, fit_voltage
 
-__all__ = ["Cycling", "ForwardFit", "Known", "Start", "fit_forward"]
+__all__ = ["Cycling", "ForwardFit", "Known", "Start", "Timing", "fit_forward"]
 
 _MOST_STEPS = 12
 _SETTLED = 0.02
 """The search ends when a step changes the lags by less than this share of their sum. What is left is its square."""
+_MOST_TIMING_STEPS, _SETTLED_TIMING = 40, 0.02
+"""A search for the timing also goes on until the sensor's lag and the clock move by less than this share of a step."""
+_TRIED_LAGS_S = (5.0, 20.0, 50.0)
+_CLOCK_STD_S, _CLOCK_STRIDE_S = 100.0, 15.0
+"""The clock moves by no more than a stride at a time, or it may leave a short rest before the load behind."""
 _MOST_LAG_SHARE, _LAG_SHARE_STD = 0.3, 0.1
 _EXACT = 1e-4
 """The relative uncertainty that stands for none."""
@@ -49,6 +54,15 @@ class Start(NamedTuple):
     time_constant_s: float
     sensor_lag_s: float
     resistance_K_per_W: float
+
+
+class Timing(NamedTuple):
+    """Asks for the sensor's lag itself. Otherwise it is found only as well as the sum of the lags needs it."""
+
+    step_s: float | None = None
+    """The fit's time step, to resolve a lag of seconds. By default it suits R·C and the rate of charge."""
+    fits_clock: bool = False
+    """Whether the temperature was logged on a clock of its own, which may be a minute or two off."""
 
 
 class ForwardFit(NamedTuple):
@@ -86,6 +100,11 @@ class ForwardFit(NamedTuple):
     """The offset at each of these times. It is constant unless the chamber clearly drifts."""
     response_K: Floats
     """The part of the temperature that the cell's heat explains."""
+    sensor_lag_std_s: float = np.nan
+    capacity_without_lag_J_per_K: Estimate = Estimate(np.nan, np.nan)
+    """C without the part that the sensor's lag adds. The first rise gives it, even if R·C is not known."""
+    clock_ahead_s: Estimate = Estimate(0.0, 0.0)
+    """How far the temperature's clock is ahead of the cycler's, if `Timing` asked for that."""
 
     @property
     def solution(self) -> Start:
@@ -103,15 +122,21 @@ class ForwardFit(NamedTuple):
         return self.residual_K * regression.structured_share(self.residuals_K) ** 0.5
 
 
-def fit_forward(cycling: Cycling, known: Known = Known(), start: Start | None = None) -> ForwardFit:  # noqa: B008
+def fit_forward(
+    cycling: Cycling,
+    known: Known = Known(),  # noqa: B008
+    start: Start | None = None,
+    timing: Timing | None = None,
+) -> ForwardFit:
     """Fits R (K/W), the lags (s) and U_H(SoC) (V) to the temperature, by generalised least squares.
 
     It always gives an answer; its uncertainties and residuals say whether that is worth anything.
     """
     voltage = fit_voltage(cycling.soc, cycling.current_A, cycling.voltage_V, cycling.half)
-    start = start or _scan(cycling, voltage, known)
-    search = _Search(Design(cycling, voltage, start.time_constant_s), known, start)
-    for _ in range(_MOST_STEPS):
+    start = start or _scan(cycling, voltage, known, timing)
+    design = Design(cycling, voltage, start.time_constant_s, timing.step_s if timing else None)
+    search = _Search(design, known, start, timing)
+    for _ in range(_MOST_TIMING_STEPS if timing else _MOST_STEPS):
         if search.step() < _SETTLED:
             break
     return _with_cycler_error(search.result(voltage), cycling, search.design.cycles)
@@ -124,45 +149,53 @@ def _with_cycler_error(fit: ForwardFit, cycling: Cycling, cycles: float) -> Forw
     unplaced_J = np.ptp(cycling.voltage_V) * cycling.unplaced_C * max(cycles, 1) ** 0.5 / 1.6
     share = float(np.hypot(_ENERGY_STD, unplaced_J / max(abs(fit.loss_W) * np.ptp(cycling.time_s), 1e-300)))
     old_resistance, old_capacity = fit.resistance_K_per_W, fit.heat_capacity_J_per_K
-    resistance, capacity = (
-        Estimate(old.value, float(np.hypot(old.std, share * old.value))) for old in (old_resistance, old_capacity)
+    resistance, capacity, without_lag = (
+        Estimate(old.value, float(np.hypot(old.std, share * old.value)))
+        for old in (old_resistance, old_capacity, fit.capacity_without_lag_J_per_K)
     )
     shared = fit.correlation * old_resistance.relative_std * old_capacity.relative_std - share**2
     correlation = np.nan_to_num(shared / (resistance.relative_std * capacity.relative_std))
     return fit._replace(
         resistance_K_per_W=resistance,
         heat_capacity_J_per_K=capacity,
+        capacity_without_lag_J_per_K=without_lag,
         correlation=float(correlation),
         offset_per_resistance_W=fit.offset_per_resistance_W * (old_resistance.std / resistance.std) ** 2,
     )
 
 
-def _scan(cycling: Cycling, voltage: VoltageFit, known: Known) -> Start:
+def _scan(cycling: Cycling, voltage: VoltageFit, known: Known, timing: Timing | None) -> Start:
     """The best of time constants that span all rigs, so that the search starts in the right valley."""
-    resistance, capacity, _ = known
+    resistance, capacity, offset = known
     if resistance and capacity:
         return Start(resistance.value * capacity.value, 0.0, resistance.value)
     design = Design(cycling, voltage, 300.0)
     colour = regression.Colour(1000 / design.step_s, 4.0)
     trials = []
-    for tau_s in np.geomspace(2 * SHORTEST_TAU_S, LONGEST_TAU_S / 2, 10):
-        columns, target = (colour.whitened(each) for each in design.at(tau_s, 0.03 * tau_s))
-        values = np.linalg.solve(columns @ columns.T + 1e-6 * np.eye(len(columns)), columns @ target)
-        misfit = float(np.sum((target - values @ columns) ** 2))
-        trials.append((misfit, Start(float(tau_s), 0.03 * tau_s, float(values[0]))))
+    for tau_s in np.geomspace(2 * SHORTEST_TAU_S, LONGEST_TAU_S / 2, 10).tolist():
+        for lag_s in [min(lag_s, _MOST_LAG_SHARE * tau_s) for lag_s in _TRIED_LAGS_S] if timing else [0.03 * tau_s]:
+            columns, target = (colour.whitened(each) for each in design.at(tau_s, lag_s))
+            if timing and offset:  # in a run that is short against τ, a free offset can stand in for the heat
+                target = target - offset.value * columns[design.offset]
+                columns[design.drift] = 0
+            values = np.linalg.solve(columns @ columns.T + 1e-6 * np.eye(len(columns)), columns @ target)
+            trials.append((float(np.sum((target - values @ columns) ** 2)), Start(tau_s, lag_s, float(values[0]))))
     return min(trials)[1]
 
 
 class _Search:
-    """Gauss-Newton steps. The unknowns are the design's coefficients, then the changes of ln τ and of lag/τ."""
+    """Gauss-Newton steps. The unknowns are the design's coefficients, then the changes of ln τ, lag/τ and the clock."""
 
-    def __init__(self, design: Design, known: Known, start: Start) -> None:
-        self.design, self.known = design, known
+    def __init__(self, design: Design, known: Known, start: Start, timing: Timing | None) -> None:
+        self.design, self.known, self.timing = design, known, timing
+        self.fits_clock, self.ahead_s = bool(timing and timing.fits_clock), 0.0
         self.tau_s, self.lag_share = start.time_constant_s, start.sensor_lag_s / start.time_constant_s
         self.resistance = start.resistance_K_per_W
         self.colour = regression.Colour(2 * self.tau_s / design.step_s, 4.0)
         self.noise_K = 0.02
         self.spreads_K = np.full(len(design.chamber_groups), 0.1)
+        self.values: Floats = np.zeros(0)
+        self.residuals_K: Floats = np.zeros(0)
         self.steps = 0
 
     def step(self) -> float:
@@ -178,23 +211,62 @@ class _Search:
                 self._learn_noise()
         columns, noise_before_K = np.vstack([columns, self._lag_columns()]), self.noise_K
         self._solve(columns, target)
+        if self.timing:
+            self._limit_lag(columns, target)
         self._learn_noise()
         self.columns, self.steps = columns, self.steps + 1
 
-        tau_s = float(np.clip(self.tau_s * np.exp(np.clip(self.values[-2], -0.7, 0.7)), SHORTEST_TAU_S, LONGEST_TAU_S))
-        lag_share = float(np.clip(self.lag_share + np.clip(self.values[-1], -0.05, 0.05), 0, _MOST_LAG_SHARE))
+        log_tau_change, share_change = self.values[design.size : design.size + 2]
+        tau_s = float(np.clip(self.tau_s * np.exp(np.clip(log_tau_change, -0.7, 0.7)), SHORTEST_TAU_S, LONGEST_TAU_S))
+        lag_share = float(np.clip(self.lag_share + np.clip(share_change, -0.05, 0.05), 0, _MOST_LAG_SHARE))
         moved = max(abs(tau_s / self.tau_s - 1), abs(lag_share - self.lag_share))
         moved = max(moved, abs(np.log(self.noise_K / noise_before_K)) / 10)
+        if self.timing:
+            lag_share, moved_s = self._move_timing(tau_s, share_change)
+            moved = max(moved, moved_s / design.step_s * _SETTLED / _SETTLED_TIMING)
         self.tau_s, self.lag_share = tau_s, lag_share
         return moved
 
+    def _limit_lag(self, columns: Floats, target: Floats) -> None:
+        """Keeps the lag's change to where the fit is about linear in it, and lets the other unknowns follow that.
+
+        A short lag and a late clock look almost alike, so the one cannot be cut short without the other.
+        """
+        place, lag_s = self.design.size + 1, self.lag_share * self.tau_s
+        wanted_s = self.values[place] * self.tau_s
+        most_s = min(2 * lag_s + self.design.step_s, _MOST_LAG_SHARE * self.tau_s - lag_s)
+        allowed_s = np.clip(wanted_s, -2 / 3 * lag_s, most_s)
+        with_lag = np.linalg.solve(self.white @ self.white.T + self.prior, np.eye(len(self.values))[place])
+        self.values = self.values + with_lag / with_lag[place] * (allowed_s - wanted_s) / self.tau_s
+        self.residuals_K, self.resistance = target - self.values @ columns, float(self.values[0])
+
+    def _move_timing(self, tau_s: float, share_change: float) -> tuple[float, float]:
+        """Moves the clock. Returns the lag's share of this new τ, and by how many seconds the timing has changed."""
+        lag_change_s, clock_change_s = share_change * self.tau_s, 0.0
+        if self.fits_clock:
+            clock_change_s = float(np.clip(self.values[-1], -_CLOCK_STRIDE_S, _CLOCK_STRIDE_S))
+            self.ahead_s += clock_change_s
+            self.design.heats_W = self.design.heats_on_clock_W(self.ahead_s)
+        lag_share = min((self.lag_share * self.tau_s + lag_change_s) / tau_s, _MOST_LAG_SHARE)
+        return lag_share, max(abs(lag_change_s), abs(clock_change_s))
+
     def _lag_columns(self) -> Floats:
-        """How the fitted temperature changes with ln τ and with the sensor's share of τ."""
-        nudge, values = 1e-3, self.values[: self.design.size]
-        trials = [(self.tau_s, self.lag_share), (self.tau_s * (1 + nudge), self.lag_share)]
-        trials.append((self.tau_s, self.lag_share + nudge))
-        here, *nudged = (self.design.fitted(values, tau_s, share * tau_s) for tau_s, share in trials)
-        return (np.array(nudged) - here) / nudge
+        """How the fitted temperature changes with ln τ, with the sensor's share of τ, and with the clock."""
+        design, tau_s, lag_s = self.design, self.tau_s, self.lag_share * self.tau_s
+        nudge, values = 1e-3, self.values[: design.size]
+        longer_s, lag_in_longer_s, lag_nudge_s = tau_s * (1 + nudge), lag_s * (1 + nudge), nudge * tau_s
+        if self.timing:  # the lag has a value of its own; and over a whole step it differs from a late clock
+            lag_in_longer_s, lag_nudge_s = lag_s, min(design.step_s, 0.1 * tau_s)
+        here = design.fitted(values, tau_s, lag_s)
+        columns = [
+            (design.fitted(values, longer_s, lag_in_longer_s) - here) / nudge,
+            (design.fitted(values, tau_s, lag_s + lag_nudge_s) - here) * tau_s / lag_nudge_s,
+        ]
+        if self.fits_clock:
+            heats_W = (design.heats_on_clock_W(self.ahead_s + side * design.step_s / 2) for side in (1, -1))
+            later, earlier = (design.fitted(values, tau_s, lag_s, each) for each in heats_W)
+            columns.append((later - earlier) / design.step_s)
+        return np.array(columns)
 
     def _solve(self, columns: Floats, target: Floats) -> None:
         self.white = self.colour.whitened(columns) / self.noise_K
@@ -215,7 +287,7 @@ class _Search:
             moving = np.linalg.solve(information + moving_prior, moments).astype(np.float64)
             drifts = np.std(target - steady @ columns) > _CLEAR_GAIN * np.std(target - moving @ columns)
         self.prior = prior + (moving_prior if drifts else steady_prior)
-        self.values: Floats = moving if drifts else steady
+        self.values = moving if drifts else steady
         self.passed_over = self.values - moving
         self.residuals_K = target - self.values @ columns
         self.resistance = float(self.values[0])
@@ -244,11 +316,13 @@ class _Search:
             measure({self.design.offset: 1}, offset.value, max(offset.std, _EXACT))
         if size > fixed:
             measure({fixed: 1}, 0, 10)
-            at_a_limit = self.lag_share in (0, _MOST_LAG_SHARE) and self.steps > 1
+            at_a_limit = self.lag_share in (0, _MOST_LAG_SHARE) and self.steps > 1 and not self.timing
             if at_a_limit:
                 measure({fixed + 1: 1}, 0, _EXACT)
             else:
                 measure({fixed + 1: 1}, -self.lag_share, _LAG_SHARE_STD)
+            if self.fits_clock:
+                measure({fixed + 2: 1}, -self.ahead_s, _CLOCK_STD_S)
             if capacity:  # R·C = τ
                 std_s = self.tau_s * max(capacity.relative_std, _EXACT)
                 measure({0: capacity.value, fixed: -self.tau_s}, self.tau_s, std_s)
@@ -285,6 +359,17 @@ class _Search:
         growing = max(errors_K2.mean() - always_K2, 0) / max(heats_K2.mean(), 1e-300)
         return float(always_K2**0.5), float(growing**0.5)
 
+    def _timing_stds_s(self, lag_std_s: float, clock_std_s: float) -> tuple[float, float]:
+        """The linear uncertainties of the lag and the clock, widened by what a linear fit does not see."""
+        grid_s = self.design.step_s / 4  # heat is taken as constant within a step
+        if not self.fits_clock:
+            return float(np.hypot(lag_std_s, grid_s)), 0.0
+        # A lag differs from a late clock by its square, so a shorter one is harder to rule out than a longer one.
+        lag_s = self.lag_share * self.tau_s
+        shortest_s = np.sqrt(max(lag_s**2 - 6 * lag_s * lag_std_s, 0))
+        widening = max((lag_s - shortest_s) / (3 * lag_std_s), 1)
+        return float(np.hypot(widening * lag_std_s, grid_s)), float(np.hypot(widening * clock_std_s, grid_s))
+
     def result(self, voltage: VoltageFit) -> ForwardFit:
         design, values, resistance = self.design, self.values, self.resistance or np.nan
         covariance, from_noise, from_prior = self._covariances()
@@ -308,12 +393,17 @@ class _Search:
         unexplained_K, misfit_share = self._heat_errors(response_K)
         doubt = 1 if SHORTEST_TAU_S < self.tau_s < LONGEST_TAU_S else np.inf
         capacity = self.tau_s / resistance
+        lag_s = self.lag_share * self.tau_s
+        lag = self.tau_s * unit[design.size + 1] + (0 if self.timing else lag_s * log_tau)
+        lag_std_s, clock_std_s = self._timing_stds_s(float(std(lag)), float(std(unit[-1])))
+        without_lag = (self.tau_s - lag_s) / resistance
+        log_without_lag = (self.tau_s * log_tau - lag) / (self.tau_s - lag_s) - log_resistance
         return ForwardFit(
             resistance_K_per_W=Estimate(resistance, float(std(unit[0]))),
             time_constant_s=Estimate(self.tau_s, float(self.tau_s * std(log_tau) * doubt)),
             heat_capacity_J_per_K=Estimate(capacity, float(abs(capacity) * std(log_capacity) * doubt)),
             correlation=float(per_log_resistance(log_capacity, covariance) * std(log_resistance) / std(log_capacity)),
-            sensor_lag_s=self.lag_share * self.tau_s,
+            sensor_lag_s=lag_s,
             offset_K=Estimate(float(offset @ values), float(std(offset))),
             offset_per_resistance_W=float(per_log_resistance(offset, covariance) / resistance),
             voltage=voltage,
@@ -328,4 +418,7 @@ class _Search:
             residuals_K=self.residuals_K,
             drift_K=values[design.drift] @ self.columns[design.drift],
             response_K=response_K,
+            sensor_lag_std_s=lag_std_s,
+            capacity_without_lag_J_per_K=Estimate(without_lag, float(abs(without_lag) * std(log_without_lag))),
+            clock_ahead_s=Estimate(self.ahead_s, clock_std_s),
         )

@@ -17,7 +17,7 @@ _CURVATURE_V, _POTENTIAL_V = 0.012, 0.3
 """What T·dU/dT may be expected to do: how much it bends at each knot, and how large it is."""
 _MOST_RAMPS, _LEAST_REPEATS, _SETTLED_SHARE = 20, 1.7, 0.6
 _SETTLING_S = (3000.0, 9000.0)
-_LEAD = 0.2
+_LEAD, _IDLE_LOSS = 0.2, 0.01
 
 
 class Cycling(NamedTuple):
@@ -50,14 +50,15 @@ class Design:
     The coefficients are R, then R·(U − U_H) at each knot, the starting state, and what the chamber adds.
     """
 
-    def __init__(self, cycling: Cycling, voltage: VoltageFit, tau_s: float) -> None:
-        edges_s = _edges_s(cycling, tau_s)
+    def __init__(self, cycling: Cycling, voltage: VoltageFit, tau_s: float, step_s: float | None = None) -> None:
+        self._cycling, self._voltage = cycling, voltage
+        self._edges_s = edges_s = _edges_s(cycling, step_s or _usual_step_s(cycling, tau_s))
         self.step_s = float(edges_s[1] - edges_s[0])
         self.time_s = (edges_s[1:] + edges_s[:-1]) / 2
         self._elapsed_s = self.time_s - edges_s[0]
         knots = int(np.clip(np.ptp(voltage.soc) / _KNOT_SOC, 1, _MOST_KNOTS)) + 1
         self._knots = np.linspace(voltage.soc[0], voltage.soc[-1], knots)
-        self.heats_W = self._heats_W(cycling, voltage, edges_s)
+        self.heats_W = self.heats_on_clock_W(0.0)
         self._read_sensor(cycling, edges_s)
 
         wander, settling = self._chamber_movements(cycling, tau_s)
@@ -76,8 +77,12 @@ class Design:
         """Whether any movement of the chamber is fitted."""
         return bool(self._chamber[1:].any())
 
-    def _heats_W(self, cycling: Cycling, voltage: VoltageFit, edges_s: Floats) -> Floats:
-        """In each step: the loss I·(V − U), and the reversible heat for one volt at each knot."""
+    def heats_on_clock_W(self, ahead_s: float) -> Floats:
+        """In each step: the loss I·(V − U), and the reversible heat for one volt at each knot.
+
+        `ahead_s` is how far the temperature's clock is ahead of the cycler's.
+        """
+        cycling, voltage, edges_s = self._cycling, self._voltage, self._edges_s - ahead_s
         energy_J, charge_C, soc = (
             np.interp(edges_s, cycling.time_s, column) for column in (cycling.energy_J, cycling.charge_C, cycling.soc)
         )
@@ -111,7 +116,8 @@ class Design:
         """
         moved = np.cumsum(np.abs(np.diff(np.interp(self.time_s, cycling.time_s, cycling.soc), prepend=cycling.soc[0])))
         self.cycles = cycles = moved[-1] / 2 / np.ptp(self._knots)
-        idle = np.diff(moved, prepend=0) == 0
+        losses_W = np.abs(self.heats_W[0])  # a square wave moves no charge, and is no rest
+        idle = (np.diff(moved, prepend=0) == 0) & (losses_W <= _IDLE_LOSS * losses_W.max())
         settled = self._lagged(idle.astype(float), tau_s) > _SETTLED_SHARE
         self.repeats = repeats = cycles > _LEAST_REPEATS
         rests_apart = settled.any() and np.ptp(self.time_s[settled]) > self._elapsed_s[-1] / 4
@@ -141,10 +147,10 @@ class Design:
         columns, followed_degC = self._columns(self.heats_W, tau_s, lag_s)
         return np.vstack([columns, self._chamber]), self.cell_degC - followed_degC
 
-    def fitted(self, values: Floats, tau_s: float, lag_s: float) -> Floats:
-        """The part of the fitted temperature that depends on the lags."""
-        heats = self.potential.stop
-        columns, followed_degC = self._columns((values[:heats] @ self.heats_W)[None], tau_s, lag_s)
+    def fitted(self, values: Floats, tau_s: float, lag_s: float, heats_W: Floats | None = None) -> Floats:
+        """The part of the fitted temperature that depends on the lags, with its own heats or with these."""
+        heats, heats_W = self.potential.stop, self.heats_W if heats_W is None else heats_W
+        columns, followed_degC = self._columns((values[:heats] @ heats_W)[None], tau_s, lag_s)
         return np.r_[1, values[heats : self.offset]] @ columns + followed_degC
 
     def _columns(self, heats_W: Floats, tau_s: float, lag_s: float) -> tuple[Floats, Floats]:
@@ -179,12 +185,16 @@ class Design:
         return information
 
 
-def _edges_s(cycling: Cycling, tau_s: float) -> Floats:
-    """Steps that are short against τ and against the fastest charge, but not too many."""
-    duration_s = float(np.ptp(cycling.time_s))
+def _usual_step_s(cycling: Cycling, tau_s: float) -> float:
+    """A step that is short against τ and against the fastest charge."""
     soc_per_s = np.abs(np.diff(cycling.soc)) / np.maximum(np.diff(cycling.time_s), 1e-3)
     wanted_s = min(tau_s / _STEPS_PER_TAU, _MOST_SOC_PER_STEP / max(np.quantile(soc_per_s, 0.95), 1e-12))
-    steps = int(np.clip(duration_s / max(wanted_s, _LEAST_STEP_S), 16, _MOST_STEPS))
+    return float(max(wanted_s, _LEAST_STEP_S))
+
+
+def _edges_s(cycling: Cycling, step_s: float) -> Floats:
+    """Steps of about this length, but not too many."""
+    steps = int(np.clip(np.ptp(cycling.time_s) / step_s, 16, _MOST_STEPS))
     return np.linspace(cycling.time_s[0], cycling.time_s[-1], steps + 1)
 
 

@@ -2,6 +2,7 @@
 
 Heat is I·(V − U_H), and the enthalpy potential U_H depends on charge alone. Where charge flows both ways, U_H can be
 fitted with the thermal model. A zero-mean square wave is the simplest case: U_H drops out (Damay 2023 eq. 9).
+This fit has one lag and one clock. `forward_fit`, which calorbus itself uses, also allows for the sensor's.
 """
 
 from typing import NamedTuple

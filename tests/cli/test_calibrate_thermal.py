@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import calorbus.cli.commands.calibrate_thermal  # noqa: F401
 from calorbus.api import Rows, Thermal, UserError
 from calorbus.cli.app import app
+from tests.lab_life.lab import suggested
 from tests.support import damay_cell as damay
 from tests.support.archives import finished_campaign
 from tests.support.only import only
@@ -66,6 +67,63 @@ def test_a_short_ramp_gives_c_alone(calibrate):
     thermal, done = calibrate(square_wave(4, 2, 300, 0, 0.5))
     assert model(thermal) == (pytest.approx(50.1, rel=0.02), None)
     assert "C but not R" in done.stderr
+
+
+@pytest.mark.parametrize("lag_s", [3, 8, 40])
+def test_ten_minutes_with_a_slow_sensor_give_c_the_lag_and_the_equilibrium_of_the_rest_before(calibrate, lag_s):
+    thermal, _ = calibrate(square_wave(4, 2, 600, 0, 0.5, lag_s=lag_s, before_s=120))
+    assert model(thermal) == (pytest.approx(50.1, rel=0.01), None)
+    assert thermal.sensor_lag_s == pytest.approx(lag_s, abs=1.5)
+    assert abs(thermal.equilibrium_degC - 41) < 2 * thermal.offset_std_K < 0.12
+
+
+def test_a_cell_that_is_still_cooling_before_the_run_is_not_taken_to_have_settled(calibrate):
+    log = square_wave(4, 2, 600, 0, 0.5, lag_s=8, before_s=300)
+    left_K = 3 * np.exp(-(log.time_ns - log.time_ns[0]) / 1e9 / (50.1 * 61.9))
+    thermal, _ = calibrate(Rows(log.time_ns, log.columns, surface_degC=log["surface_degC"] + left_K))
+    assert thermal.heat_capacity_J_per_K == pytest.approx(50.1, rel=0.01)
+    assert thermal.equilibrium_degC in (None, pytest.approx(41, abs=0.3))
+
+
+def test_a_square_wave_without_any_rest_is_refused(calibrate):
+    with pytest.raises(UserError, match="no rest before or after"):
+        calibrate(square_wave(4, 2, 1800, 0, 0.5, before_s=0))
+
+
+def two_instruments(folder, log, ahead_s):
+    cycler = Rows(log.time_ns, {name: log[name] for name in ("current_A", "voltage_V")})
+    logger = Rows(log.time_ns[::2] + round(ahead_s * 1e9), surface_degC=log["surface_degC"][::2])
+    return finished_campaign(folder, damay.CELL + only("thermal_model", "heat"), {"cycler": cycler, "logger": logger})
+
+
+@pytest.mark.parametrize(("lag_s", "ahead_s"), [(8, 0), (30, 0), (8, 37), (20, -90), (3, 7200)])
+def test_a_loggers_clock_is_told_from_its_sensors_lag_and_the_line_mends_it(calibrate, tmp_path, lag_s, ahead_s):
+    campaign = two_instruments(tmp_path, square_wave(4, 2, 900, 1800, 0.5, lag_s=lag_s, before_s=200), ahead_s)
+    thermal, done = calibrate(campaign.path)
+    assert model(thermal) == RIG
+    assert shown(done, "Logger's clock, less the cycler's") == pytest.approx(ahead_s, abs=2)
+    assert ("[[corrections]]" in done.stderr) == bool(ahead_s)
+    if ahead_s:
+        campaign.path.write_text(campaign.path.read_text("utf-8") + suggested(done.stderr), "utf-8")
+        thermal, done = calibrate(campaign.path)
+        assert model(thermal) == RIG and "Warning" not in done.stderr
+
+
+@pytest.mark.parametrize("ahead_s", [0, -120])
+def test_a_clock_in_ordinary_cycling(calibrate, tmp_path, ahead_s):
+    thermal, done = calibrate(two_instruments(tmp_path, damay.logged(damay.truth(damay.ONE_CYCLE, 2.0)), ahead_s).path)
+    assert model(thermal) == RIG
+    assert shown(done, "Logger's clock, less the cycler's") == pytest.approx(ahead_s, abs=10)
+    assert ("[[corrections]]" in done.stderr) == bool(ahead_s)
+
+
+def test_leads_show_as_too_much_heat_capacity_for_the_mass(calibrate):
+    log = square_wave(4, 2, 600, 3600, 0.5)
+    log = Rows(log.time_ns, log.columns, voltage_V=log["voltage_V"] + 0.02 * log["current_A"])
+    _, done = calibrate(log, "--mass-g=34")
+    assert "too large for a cell of 34 g" in done.stderr and "50 mΩ" in done.stderr
+    thermal, done = calibrate(log, "--mass-g=34", "--lead-resistance-ohm=0.02")
+    assert model(thermal) == RIG and "Warning" not in done.stderr
 
 
 @pytest.mark.parametrize("steps", [damay.ONE_CYCLE, ((-0.7, 3400), (0.7, 3400)) * 2], ids=["rests", "no rests"])

@@ -6,19 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from calorbus.api import Cell, Rows, Unavailable, UserError
-from calorbus.calibration.thermal.record import Record
+from calorbus.calibration.thermal.record import Record, Recording
+from calorbus.calibration.thermal.response import Response, fit_whole_response
 from calorbus.physics.calibration import Estimate, Rest, fit_rests
-from calorbus.physics.forward_fit import ForwardFit, Known
-from calorbus.physics.thermal_response import History, fit_response
 from calorbus.physics.thermodynamics import Floats
-from calorbus.processors.heat import self_calibration
-from calorbus.processors.heat.cycling_log import cycling_of, elapsed_s_of
-from calorbus.processors.heat.fit_trust import REFUSALS
+from calorbus.processors.heat import fit_trust, heat_scale
+from calorbus.processors.heat.cycling_log import elapsed_s_of
 from calorbus.processors.streaming.accumulators import runs
+from calorbus.runtime.campaign.corrections import correction_text
 
 UNKNOWN = Estimate(np.nan, np.nan)
-_WORST_STD = 0.15
+_WORST_STD, _WORST_OFFSET_K = 0.15, 0.25
+"""A value that is known less well than this is left to self-calibration, which will do better."""
 _SHORTEST_REST_S, _SETTLING_S = 290, 50
+_LEAST_REST_S = 15
 _COOLING_FROM = 0.9
 _POOR_FIT, _RESTS_DIFFER = 0.1, 0.2
 
@@ -45,17 +46,37 @@ class Calibration(NamedTuple):
     """The thermal model that a record gives, and the `method` that gave it. What it cannot give is `UNKNOWN`."""
 
     method: str
+    record: Record
     fit: Curves
     heat_capacity_J_per_K: Estimate = UNKNOWN
     resistance_K_per_W: Estimate = UNKNOWN
     rests: Curves | None = None
     """The rests alone, as a check on a fit of the whole response."""
     doubt: str = ""
+    sensor_lag_s: Estimate = UNKNOWN
+    is_lag_in_capacity: bool = True
+    """Only a square wave's sharp start tells the sensor's lag from the cell's own."""
+    clock_ahead_s: Estimate = UNKNOWN
+    """Of the temperature's logger, against the cycler."""
+    clock_correction: str = ""
+    """What to add to the campaign file, if the clocks are clearly apart."""
+
+    @property
+    def offset_K(self) -> Estimate:
+        """Where the resting cell settles above its surroundings, if the data show that."""
+        return self.fit.offset_K if self.fit.offset_K.std < _WORST_OFFSET_K else UNKNOWN
 
     def doubts(self) -> Iterator[str]:
         """Every reason to distrust the values."""
         if self.doubt:
             yield self.doubt
+        if self.clock_correction:
+            ahead_s, std_s = self.clock_ahead_s
+            yield (
+                f"The temperature's clock is {abs(ahead_s):.1f} ± {std_s:.1f} s "
+                f"{'ahead of' if ahead_s > 0 else 'behind'} the cycler's. These values allow for that, but the "
+                f"campaign's results do not. Add {self.clock_correction}."
+            )
         if self.fit.residual_K > _POOR_FIT * self.fit.swing_K:
             yield "The residuals are over a tenth of the temperature's swing. Look at them before you use these values."
         if self.rests:
@@ -64,10 +85,19 @@ class Calibration(NamedTuple):
             if abs(whole.value - rests.value) > allowed_s:
                 yield "The rests alone give another R·C: the cell is not one thermal node, and ± understates the error."
 
-    def equilibrium_degC(self, record: Record) -> Estimate:
+    def equilibrium_degC(self) -> Estimate:
         """The temperature at which the resting cell settles."""
-        ambient_degC = float(np.mean(record.points["ambient_degC"])) if record.has_ambient else 0.0
-        return Estimate(ambient_degC + self.fit.offset_K.value, self.fit.offset_K.std)
+        ambient_degC = float(np.mean(self.record.points["ambient_degC"]))
+        return Estimate(ambient_degC + self.offset_K.value, self.offset_K.std)
+
+
+def warnings_of(found: Calibration, recording: Recording) -> list[str]:
+    """The calibration's doubts, and a heat capacity that the cell's mass cannot have."""
+    steps, capacity = heat_scale.CurrentSteps(), found.heat_capacity_J_per_K.value
+    if not heat_scale.is_too_large(capacity, recording.cell):
+        return list(found.doubts())
+    steps.add(recording.cycler)
+    return [*found.doubts(), heat_scale.too_large(capacity, recording.cell, steps)]
 
 
 def given_heat_capacity(cell: Cell, specific_heat_J_per_kg_K: float | None) -> Estimate | None:
@@ -81,62 +111,77 @@ def given_heat_capacity(cell: Cell, specific_heat_J_per_kg_K: float | None) -> E
     return None
 
 
-def calibrate(record: Record, given_capacity: Estimate | None) -> Calibration:
+def calibrate(recording: Recording, given_capacity: Estimate | None) -> Calibration:
     """`given_capacity` serves only where the data cannot separate C from R."""
-    points, rests = record.points, _fit_rests(record.points)
+    response = fit_whole_response(recording) if recording.both_ways else None
+    record = response.record if response else recording.record()
+    rests = _fit_rests(record.points)
     why = "no charge flows back, so the heat cannot be told from the energy that the cell stores"
-    if "load" not in points or not points["load"].any():
+    if "load" not in record.points or not record.points["load"].any():
         why = "there is no current, so no known heat"
-    elif record.both_ways and not record.square_wave_V:
-        cycling = cycling_of(Rows(points.time_ns, points.columns, full_Ah=np.nan), None)
-        model = self_calibration.calibrate(cycling, Known())
-        if model.fit:
-            return _by_forward_fit(points, model.fit, rests)
-        why = REFUSALS[model.refusal].reason
-    elif record.both_ways:
-        found = _by_square_wave(record, rests)
-        if _is_known(found.heat_capacity_J_per_K) and (_is_known(found.resistance_K_per_W) or not rests):
-            return found
+    elif response and recording.square_wave_V is None:
+        if not response.refusal:
+            return _with_timing(_by_cycling(response, rests), response, recording)
+        why = fit_trust.REFUSALS[response.refusal].reason
+    elif np.mean(record.points["load"] == 0) * np.ptp(record.points.time_ns) < _LEAST_REST_S * 1e9:
+        why = "no rest before or after the square wave shows where the cell settles"
+    elif response:
+        found = _by_square_wave(response, rests)
+        if _is_known(found.heat_capacity_J_per_K):
+            return _with_timing(found, response, recording)
         why = "its heat is too small, or too like the energy that the cell stores"
     doubt = f"The data cannot separate C from R: {why}."
+    if recording.logger:
+        doubt += f" Check that the clock of '{recording.logger}' agrees with the cycler's."
     if rests is None:
         raise Unavailable(
             f"{doubt} Nor does a rest show the cell cooling clearly enough to give R·C. Record a zero-mean square "
-            "wave, or a discharge and a charge, with a rest after it."
+            "wave, or a discharge and a charge, with a rest before and after it."
         )
     tau = rests.time_constant_s
     if given_capacity is None:
         fix = "For C and R, record a discharge and a charge, or a zero-mean square wave."
-        return Calibration("cooling at rest", rests, doubt=f"{doubt} It gives only their product. {fix}")
+        return Calibration("cooling at rest", record, rests, doubt=f"{doubt} It gives only their product. {fix}")
     value = tau.value / given_capacity.value
     resistance = Estimate(value, value * float(np.hypot(tau.relative_std, given_capacity.relative_std)))
     doubt += (
         " R rests on the C that was given. A surface sensor sees more than mass × specific heat, so that value makes "
         "heat about 20 % too low."
     )
-    return Calibration("cooling at rest and the given C", rests, given_capacity, resistance, doubt=doubt)
+    return Calibration("cooling at rest and the given C", record, rests, given_capacity, resistance, doubt=doubt)
 
 
-def _by_forward_fit(points: Rows, fit: ForwardFit, rests: Curves | None) -> Calibration:
+def _curves(response: Response) -> Curves:
+    points, fit = response.record.points, response.fit
     residuals_K = np.interp(elapsed_s_of(points), fit.time_s, fit.residuals_K)
-    curves = Curves([_with_residuals(points, residuals_K)], fit.time_constant_s, fit.offset_K)
-    return Calibration("ordinary cycling", curves, fit.heat_capacity_J_per_K, fit.resistance_K_per_W, rests)
+    return Curves([_with_residuals(points, residuals_K)], fit.time_constant_s, fit.offset_K)
 
 
-def _by_square_wave(record: Record, rests: Curves | None) -> Calibration:
-    points = record.points
-    fit = fit_response(_history(points), record.square_wave_V)
-    method = "a square wave"
-    curves = Curves([_with_residuals(points, fit.residuals_K)], fit.time_constant_s, fit.offset_K)
+def _by_cycling(response: Response, rests: Curves | None) -> Calibration:
+    capacity, resistance = response.fit.heat_capacity_J_per_K, response.fit.resistance_K_per_W
+    return Calibration("ordinary cycling", response.record, _curves(response), capacity, resistance, rests)
+
+
+def _by_square_wave(response: Response, rests: Curves | None) -> Calibration:
+    points, fit, curves = response.record.points, response.fit, _curves(response)
+    capacity = fit.capacity_without_lag_J_per_K
+    found = Calibration("a square wave", response.record, curves, capacity, is_lag_in_capacity=False)
     watched_s = (points.time_ns[-1] - points.time_ns[points["load"] > 0][0]) / 1e9
     if _is_known(fit.resistance_K_per_W) and watched_s > fit.time_constant_s.value / 2:
-        return Calibration(method, curves, fit.heat_capacity_J_per_K, fit.resistance_K_per_W, rests)
+        return found._replace(resistance_K_per_W=fit.resistance_K_per_W, rests=rests)
     doubt = "The data gives C but not R: the run is short against R·C. Let it settle, or add a long rest."
-    return Calibration(method, curves._replace(time_constant_s=UNKNOWN), fit.heat_capacity_J_per_K, doubt=doubt)
+    return found._replace(fit=curves._replace(time_constant_s=UNKNOWN), doubt=doubt)
 
 
-def _history(points: Rows) -> History:
-    return History(*_temperatures(points), 3600 * points["energy_Wh"], 3600 * points["charge_Ah"])
+def _with_timing(found: Calibration, response: Response, recording: Recording) -> Calibration:
+    fit = response.fit
+    lag = Estimate(fit.sensor_lag_s, fit.sensor_lag_std_s)
+    found = found._replace(sensor_lag_s=lag)
+    if not recording.logger:
+        return found
+    ahead = response.clock_ahead_s
+    correction = correction_text(source=recording.logger, shift_s=round(-ahead.value, 1)) * response.are_clocks_apart
+    return found._replace(clock_ahead_s=ahead, clock_correction=correction)
 
 
 def _with_residuals(points: Rows, residuals_K: Floats) -> Rows:

@@ -7,7 +7,7 @@ import numpy as np
 from calorbus.api import Cell, Field, Rows, Unavailable
 from calorbus.bus.rows import FOREVER
 from calorbus.calibration import Say
-from calorbus.calibration.inputs import Measured
+from calorbus.calibration.inputs import Measured, Sources
 from calorbus.processors.state.state import State
 from calorbus.processors.streaming.accumulators import Binner, runs
 from calorbus.processors.streaming.temperatures import Temperatures, temperature_inputs
@@ -21,36 +21,61 @@ _LEAST_RETURN = 0.02
 
 
 class Record(NamedTuple):
-    """The points that a calibration is fitted to, and the kind of run that they show."""
+    """The points that a calibration is fitted to."""
 
     points: Rows
     """The temperatures and `excess_K`; with a current, also `load` and what a forward fit needs."""
     has_ambient: bool
-    both_ways: bool = False
-    square_wave_V: float | None = None
-    """The voltage about which the current swings, if it is all a square wave."""
 
 
-def record_of(measured: Measured, cell: Cell, say: Say) -> Record:
-    """Raises `Unavailable` where there is too little."""
-    if measured and not any(map(len, measured.values())):
-        raise Unavailable("There are no rows in those hours. Lower --from-h.")
-    measured = {field: rows for field, rows in measured.items() if len(rows) and np.isfinite(rows[field]).any()}
-    names = temperature_inputs(cell.thermal, measured.__contains__)
-    rows = _aligned(measured, names, cell)
-    record = Record(Rows(), has_ambient="ambient_degC" in names)
-    if "current_A" in measured:
-        if "voltage_V" not in measured:
+class Recording:
+    """A cell's measured rows, and the kind of run that they show. Raises `Unavailable` where there is too little."""
+
+    def __init__(self, measured: Measured, sources: Sources, cell: Cell, say: Say) -> None:
+        if measured and not any(map(len, measured.values())):
+            raise Unavailable("There are no rows in those hours. Lower --from-h.")
+        self.cell, self._sources, self._say = cell, sources, say
+        self._measured = {field: rows for field, rows in measured.items() if np.isfinite(rows[field]).any()}
+        self._temperatures = temperature_inputs(cell.thermal, self._measured.__contains__)
+        self.has_ambient = "ambient_degC" in self._temperatures
+        sensor = self._temperatures[0]
+        readings = Rows(measured[sensor].time_ns, degC=measured[sensor][sensor])
+        self.temperature = readings[np.isfinite(readings["degC"])]
+        self.cycler = self._cycler()
+        """The rows of `state` with current and voltage, on the cycler's own times; none without a current."""
+        self.both_ways, self.square_wave_V = _kind(self.cycler) if len(self.cycler) else (False, None)
+        """`square_wave_V` is the voltage about which the current swings, if it is all a square wave."""
+        is_own_instrument = self.both_ways and sources.get(sensor) != sources.get("current_A")
+        self.logger = sources[sensor] if is_own_instrument else ""
+        """The temperature's source, if its clock can be held against the cycler's."""
+
+    def _cycler(self) -> Rows:
+        if "current_A" not in self._measured:
+            return Rows()
+        if "voltage_V" not in self._measured:
             raise Unavailable("With a current it needs voltage_V too, for the heat.")
-        cycler = at_terminals(_aligned(measured, ["current_A", "voltage_V"], cell), cell.lead_resistance_ohm)
-        state = _state(cycler, cell)
-        fields = [Field(name) for name in ("energy_Wh", "charge_Ah", "timing_variance", "current_A", "voltage_V")]
-        fields += [Field(name, kind="int") for name in ("direction", "half", "gaps")]
-        rows.columns |= resample(state, fields, rows.time_ns, repeats=0, max_gap_ns=FOREVER)
-        rows = rows[np.isfinite(rows["gaps"])]
-        if not len(rows):
-            raise Unavailable("Current and temperature are never known at the same time. Check their clocks.")
-        record = _with_kind(record, state)
+        rows = _aligned(self._measured, ["current_A", "voltage_V"], self.cell)
+        return _state(at_terminals(rows, self.cell.lead_resistance_ohm), self.cell)
+
+    def record(self, ahead_s: float = 0.0) -> Record:
+        """The points, if the logger's clock is this far ahead of the cycler's."""
+        measured = dict(self._measured)
+        for field in (field for field in measured if self._sources.get(field) == self.logger):
+            measured[field] = Rows(measured[field].time_ns - round(ahead_s * 1e9), measured[field].columns)
+        rows = _aligned(measured, self._temperatures, self.cell)
+        if len(self.cycler):
+            fields = [Field(name) for name in ("energy_Wh", "charge_Ah", "timing_variance", "current_A", "voltage_V")]
+            fields += [Field(name, kind="int") for name in ("direction", "half", "gaps")]
+            rows.columns |= resample(self.cycler, fields, rows.time_ns, repeats=0, max_gap_ns=FOREVER)
+            rows = rows[np.isfinite(rows["gaps"])]
+            if not len(rows):
+                raise Unavailable("Current and temperature are never known at the same time. Check their clocks.")
+        samples = _longest_stretch(_samples(rows, self.cell), self.cell, self._say)
+        points = Binner(max(np.ptp(samples.time_ns) / 1e9 / _MOST_POINTS, 1.0)).add(samples, close=True)
+        return Record(points, self.has_ambient)
+
+
+def _samples(rows: Rows, cell: Cell) -> Rows:
     valid, samples = Temperatures(cell.thermal).of(rows)
     samples.columns |= Temperatures(cell.thermal).plain(rows)[valid].columns
     if "direction" in rows:
@@ -60,9 +85,7 @@ def record_of(measured: Measured, cell: Cell, say: Say) -> Record:
         }
         samples.columns["current_A"] = (rows["current_A"] * np.abs(rows["direction"]))[valid]
         samples.columns["load"] = np.abs(rows["direction"][valid])
-    samples = _longest_stretch(samples, cell, say)
-    points = Binner(max(np.ptp(samples.time_ns) / 1e9 / _MOST_POINTS, 1.0)).add(samples, close=True)
-    return record._replace(points=points)
+    return samples
 
 
 def _aligned(measured: Measured, names: list[str], cell: Cell) -> Rows:
@@ -79,17 +102,17 @@ def _state(cycler: Rows, cell: Cell) -> Rows:
     return Rows(cycler.time_ns, cycler.columns | Rows.concat([counter.process(cycler), counter.finish()]).columns)
 
 
-def _with_kind(record: Record, state: Rows) -> Record:
+def _kind(state: Rows) -> tuple[bool, float | None]:
     moved_Ah = np.abs(state["current_A"]) * np.diff(state.time_ns, prepend=state.time_ns[0]) / 3.6e12
     ways = [state["direction"] == way for way in (1, -1)]
     less_Ah, more_Ah = sorted(moved_Ah[way].sum() for way in ways)
     if less_Ah <= _LEAST_RETURN * more_Ah:
-        return record
+        return False, None
     loaded_steps = [(start, stop) for start, stop in runs(state["step"]) if state["direction"][start]]
     longest_s = max(state.time_ns[stop - 1] - state.time_ns[start] for start, stop in loaded_steps) / 1e9
     is_square = longest_s < _LONGEST_SQUARE_STEP_S and np.ptp(state["charge_Ah"]) < _SQUARE_IMBALANCE * 2 * less_Ah
     middle_V = float(np.mean([state["voltage_V"][way].mean() for way in ways]))
-    return record._replace(both_ways=True, square_wave_V=middle_V if is_square else None)
+    return True, middle_V if is_square else None
 
 
 def _longest_stretch(samples: Rows, cell: Cell, say: Say) -> Rows:

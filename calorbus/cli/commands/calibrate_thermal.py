@@ -30,8 +30,11 @@ def thermal(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page of fit and residuals.")] = Path("thermal.html"),
     from_h: Annotated[float, typer.Option(callback=_not_negative, help="Hours to skip from the first row.")] = 0,
     hours: Annotated[float, typer.Option(callback=_above_zero, help="Hours to use.")] = 48,
-    mass_g: Annotated[float | None, typer.Option(callback=_above_zero, help="For the specific heat.")] = None,
+    mass_g: Annotated[float | None, typer.Option(callback=_above_zero, help="To check C against.")] = None,
     area_m2: Annotated[float | None, typer.Option(callback=_above_zero, help="For the convection coefficient.")] = None,
+    lead_resistance_ohm: Annotated[
+        float, typer.Option(callback=_not_negative, help="Of leads and contacts that are included in the voltage.")
+    ] = 0,
     specific_heat_j_per_kg_k: Annotated[
         float | None,
         typer.Option(
@@ -48,7 +51,7 @@ def thermal(
     from calorbus.api import Cell, Unavailable
     from calorbus.calibration import inputs as data
     from calorbus.calibration.thermal import calibration
-    from calorbus.calibration.thermal.record import record_of
+    from calorbus.calibration.thermal.record import Recording
     from calorbus.cli import thermal_showing as showing
     from calorbus.runtime.campaign.campaign import Campaign
     from calorbus.views.pages.page import write_page
@@ -63,22 +66,24 @@ def thermal(
         if cell is None and len(campaign.cells) != 1:
             raise UserError(f"{path}: name the cell after the campaign file. It has: {', '.join(campaign.cells)}.")
         cell = cell or next(iter(campaign.cells))
-        measured = data.from_campaign(campaign, cell, window, say_once)
+        measured, sources = data.from_campaign(campaign, cell, window, say_once)
         known, subject = campaign.cells[cell], f"{campaign.name}, cell {cell}"
     elif cell is not None:
         raise UserError(f"{path}: give one data file, or a campaign file (.toml) and a cell; not '{cell}' as well.")
     else:
-        measured, known = data.from_file(path, file_options, window, say_once), Cell()
-    known = known.model_copy(update={"mass_g": mass_g or known.mass_g, "area_m2": area_m2 or known.area_m2})
+        measured, sources, known = data.from_file(path, file_options, window, say_once), {}, Cell()
+    options = {"mass_g": mass_g, "area_m2": area_m2, "lead_resistance_ohm": lead_resistance_ohm}
+    known = known.model_copy(update={key: value for key, value in options.items() if value})
 
     capacity = calibration.given_heat_capacity(known, specific_heat_j_per_kg_k)
     try:
-        record = record_of(measured, known, say_once)
-        found = calibration.calibrate(record, capacity)
+        recording = Recording(measured, sources, known, say_once)
+        found = calibration.calibrate(recording, capacity)
     except Unavailable as reason:
         raise UserError(f"{path}: {reason}") from None
-    write_page(out, subject, showing.page_parts(found, record, known), subtitle="Thermal calibration")
-    for doubt in found.doubts():
-        say(f"Warning: {doubt}")
-    print(showing.campaign_lines(found, record, known))
+    warnings = calibration.warnings_of(found, recording)
+    write_page(out, subject, showing.page_parts(found, known, warnings), subtitle="Thermal calibration")
+    for warning in warnings:
+        say(f"Warning: {warning}")
+    print(showing.campaign_lines(found, known))
     say(f"The fit and its residuals are in {out}")

@@ -31,10 +31,12 @@ def known_of(thermal: Thermal, *, has_ambient: bool) -> Known:
     """What the user has given."""
     offset_K = thermal.ambient_offset_K if has_ambient else thermal.equilibrium_degC
     resistance, capacity = thermal.resistance_K_per_W, thermal.heat_capacity_J_per_K
+    if resistance and capacity:
+        capacity += thermal.sensor_lag_s / resistance  # heat is computed with one lag, which is the sum of the two
     return Known(
         Estimate(resistance, thermal.resistance_std_K_per_W) if resistance else None,
         Estimate(capacity, thermal.heat_capacity_std_J_per_K) if capacity else None,
-        None if offset_K is None else Estimate(offset_K, 0.0),
+        None if offset_K is None else Estimate(offset_K, thermal.offset_std_K),
     )
 
 
