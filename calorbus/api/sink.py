@@ -36,6 +36,13 @@ class Sink(Plugin):
     def open(self) -> None:
         """Connect."""
 
+    def begin_revision(self, stream: Stream) -> bool:
+        """Called once for each revision, before its rows; one that is withdrawn gets none. A `flush` follows.
+
+        Return False if the destination lacks rows that were flushed: the stream is then sent from its first row.
+        """
+        return True
+
     def write(self, stream: Stream, block: Block) -> None:
         """Take rows of a stream's newest revision."""
         raise NotImplementedError
@@ -45,6 +52,10 @@ class Sink(Plugin):
 
     def flush(self) -> None:
         """Return only when all that was written is safe at the other end."""
+
+    def what_is_missing(self) -> str:
+        """Which rows the destination will never take, and what to do; '' if none. `run --until-done` then fails."""
+        return ""
 
     def close(self) -> None:
         """Disconnect. Also called when `open` failed half-way."""

@@ -19,6 +19,8 @@ class NodeDetails(TypedDict, total=False):
     """Sink: the topics that it does not take."""
     closed: dict[str, int]
     """Sink: the topics that it has written to their ends."""
+    missing: str
+    """Sink: which rows its destination will never take."""
     waiting: dict[str, str]
     """Worker: for each unfinished topic, the input topic that it waits for."""
     finished: list[str]

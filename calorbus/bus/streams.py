@@ -20,6 +20,14 @@ MAX_FIELDS = 2048
 MAX_TEXT_BYTES = 8000
 SHARES = "shares"
 """In a derived stream's provenance: its first `rows` rows are those of an earlier `revision`, and are stored there."""
+ASSUMED = "assumed"
+"""In a derived stream's provenance: what its writer took for granted, and a replay could not know.
+
+`ended` has the row count at which each measured topic was taken to have ended. `silent` has, for each input that was
+not waited for, until what time in nanoseconds, and the first of its rows that had not come.
+"""
+WITHDRAWN = "withdrawn"
+"""In the provenance of a revision without rows: why its stream is no longer computed."""
 
 T = TypeVar("T")
 _MOST_SHARED = 4096
@@ -219,7 +227,12 @@ def without_revision(topic: str) -> str:
     return re.sub(r"/\d+/$", "/", topic)
 
 
+def newest(streams: Iterable[Stream]) -> list[Stream]:
+    """The newest revision of each stream, even if it only withdraws the earlier ones."""
+    by_series = {s.series: s for s in sorted(streams, key=lambda s: s.revision)}
+    return [by_series[key] for key in sorted(by_series)]
+
+
 def current(streams: Iterable[Stream]) -> list[Stream]:
-    """Only the newest revision of each stream."""
-    newest = {s.series: s for s in sorted(streams, key=lambda s: s.revision)}
-    return [newest[key] for key in sorted(newest)]
+    """The newest revision of each stream that has not been withdrawn."""
+    return [stream for stream in newest(streams) if WITHDRAWN not in stream.provenance]

@@ -121,7 +121,7 @@ class Gateway(Loopback):
         return (password == self.v1_readers[user] and READ_TOKEN) if user in self.v1_readers else password
 
     def _query(self, request):
-        statement, database = dict(parse_qsl(request.body.decode()))["q"], request.query["db"]
+        statement, database = (request.query | dict(parse_qsl(request.body.decode())))["q"], request.query["db"]
         if self.major == 3:  # it has no policies: one that follows a database is part of that one's name
             if qualified := re.search(r' FROM "([^"]+)"\."([^"]+)"\.(?=")', statement):
                 database = f"{qualified[1]}/{qualified[2]}"
@@ -132,7 +132,7 @@ class Gateway(Loopback):
 
     def _route(self, request):
         match self.major, request.method, request.path:
-            case _, "POST", "/query":
+            case _, "GET" | "POST", "/query":
                 return self._query(request)
             case 3, "GET", "/ping":
                 return 200, {"version": "3.11.2"}, {"x-influxdb-version": "3.11.2", "x-influxdb-build": "Core"}
@@ -153,7 +153,9 @@ class Gateway(Loopback):
                 terms = re.findall(r'(\w+)="((?:[^"\\]|\\.)*)"', json.loads(request.body)["predicate"])
                 (_, measurement), *tags = ((key, value.replace("'", r"\'")) for key, value in terms)
                 where = " AND ".join(f"\"{key}\" = '{value}'" for key, value in tags)
-                self._statement(f'DROP SERIES FROM "{measurement}" WHERE {where}', request.query["bucket"])
+                start = json.loads(request.body)["start"]
+                where += f" AND time >= '{start}'" if start > "1970" else ""
+                self._statement(f'DELETE FROM "{measurement}" WHERE {where}', request.query["bucket"])
                 return 204, ""
         return 404, {"code": "not found", "message": "path not found"}
 

@@ -11,7 +11,7 @@ COUNTS_FOR_S = {
     **dict.fromkeys(("impossible_value", "spike", "stuck_sensor", "lone_time_stamp"), _HOUR_S),
     **dict.fromkeys(("time_runs_backwards", "energy_balance", "heat_capacity"), _DAY_S),
     **dict.fromkeys(("reversed_current", "current_unit", "impossible_capacity", "clocks_apart", "no_overlap"), _DAY_S),
-    "bucket_created_again": math.inf,
+    **dict.fromkeys(("bucket_created_again", "rows_refused"), math.inf),
 }
 """By an event's code. The time is the cell's own: that of its newest reading."""
 ALL_CLEAR = "_ok"

@@ -9,7 +9,10 @@ from collections.abc import Mapping
 from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from calorbus.api import RetryLater, UserError
+from calorbus.api.clock import NEVER
 from calorbus.sinks.influxdb.proxy import is_this_pc, proxy_for
 from calorbus.sinks.influxdb.settings import InfluxSettings
 
@@ -142,16 +145,38 @@ class Server:
         bucket = {"name": self._settings.bucket, "orgID": ids[0], "retentionRules": []}
         return self._request("POST", "/api/v2/buckets", body=bucket).status == 201
 
-    def delete(self, measurement: str, tags: Mapping[str, str]) -> bool:
-        """Delete the series with these tags. False if the server cannot, or does not let this user."""
+    def delete(self, measurement: str, tags: Mapping[str, str], from_ns: int = NEVER) -> bool:
+        """Delete the points with these tags, from a time on. False if the server cannot, or does not let this user."""
         if self.major == 1:
             where = " AND ".join(quoted(key) + " = " + quoted(value, "'") for key, value in tags.items())
-            return self._statement(f"DROP SERIES FROM {quoted(measurement)} WHERE {where}")
+            if from_ns == NEVER:
+                return self._statement(f"DROP SERIES FROM {quoted(measurement)} WHERE {where}")
+            return self._statement(f"DELETE FROM {quoted(measurement)} WHERE {where} AND time >= {from_ns}")
         if self.major == 3:
             return False
-        where = " AND ".join(f"{key}={quoted(value)}" for key, value in {"_measurement": measurement, **tags}.items())
+        terms = {"_measurement": measurement, **tags}
+        body = _ALL_TIME | {"predicate": " AND ".join(f"{key}={quoted(value)}" for key, value in terms.items())}
+        if from_ns != NEVER:
+            body["start"] = f"{np.datetime64(from_ns, 'ns')}Z"
         query = {"bucket": self._settings.bucket, **self._org}
-        return self._request("POST", "/api/v2/delete", query, {**_ALL_TIME, "predicate": where}).status == 204
+        return self._request("POST", "/api/v2/delete", query, body).status == 204
+
+    def select(self, fields: str, measurement: str, clauses: str) -> list[tuple[Any, Any]] | None:
+        """Each series' tags, and its first row by column. None if the server does not answer that for this user."""
+        query = {"db": self._database, "epoch": "ns", "q": f"SELECT {fields} FROM {quoted(measurement)} {clauses}"}
+        if self.major == 3:  # it has no policies
+            query["db"] = self._settings.bucket
+        elif self._policy:
+            query["rp"] = self._policy
+        try:
+            reply = self._request("GET", "/query", query)
+        except RetryLater:
+            self.identify()  # raises if the server is away; a question that is too slow must not hold up the rows
+            return None
+        if reply.status != 200 or reply.error or not reply.json.get("results"):
+            return None
+        found = reply.json["results"][0].get("series", ())
+        return [(each["tags"], dict(zip(each["columns"], each["values"][0], strict=True))) for each in found]
 
     def _statement(self, statement: str) -> bool:
         reply = self._request("POST", "/query", {"db": self._database, "q": statement})

@@ -10,12 +10,14 @@ from calorbus import api
 from calorbus.api import Block, Rows, Stream
 from calorbus.sinks.influxdb import averaging, for_dashboards, lines, slots
 from calorbus.sinks.influxdb.delivery import BATCH_BYTES, Delivery, Refused
+from calorbus.sinks.influxdb.revisions import Revisions, identity_of
 from calorbus.sinks.influxdb.server import Server
 from calorbus.sinks.influxdb.settings import InfluxSettings
 
 _REPORT_EVERY_S = 600.0
 _DECLARED_WITHIN_S = 60.0
 _PIECE_VALUES = 1 << 17
+_BY_THE_PCS_CLOCK = ("events", "alarms")
 
 
 class InfluxDB(api.Sink):
@@ -35,7 +37,8 @@ class InfluxDB(api.Sink):
         self._bytes = self._unreported_rows = 0
         self._opened_s, self._report_due_s = time.monotonic(), 0.0
         self._unseen = set(self.settings.average_s)
-        self._revised = {identity.split("/")[-2] for identity in self.position["revisions"]}
+        self._unsettled: dict[str, dict[str, Stream]] = {}
+        """By cell, the results that wait to learn when the cell's rows begin."""
         self._refused_path = self.folder / "refused.lp"
         with contextlib.suppress(FileNotFoundError), self._refused_path.open("r+b") as file:
             # What came after the stored cursors is about to be sent again.
@@ -44,20 +47,52 @@ class InfluxDB(api.Sink):
         self._server.identify()
         self._server.check_access()
         self._delivery = Delivery(self._server, lines.series(lines.PROBES, {"campaign": self.campaign_name}))
+        self._revisions = Revisions(self._server, self.campaign_name, self.position)
 
     def close(self) -> None:
         if self._connected:
             self._server.close()
 
     def wants(self, stream: Stream) -> bool:
-        # Here and not only in `write`: a new revision replaces the old even if it never gets a row.
         if self._connected:
             self._unseen.discard(stream.name)
-            self._replace_older(stream)
         return True
 
+    def begin_revision(self, stream: Stream) -> bool:
+        if not stream.revision:
+            return True
+        goes_on = self._revisions.goes_on(stream)
+        self._unsettled.setdefault(stream.cell, {})[identity_of(stream)] = stream
+        return goes_on
+
+    def _settle(self, cell: str) -> None:
+        """Leave on the server, of each of the cell's results, only the rows that the position accounts for."""
+        streams = self._unsettled.pop(cell).values()
+        starting = [stream for stream in streams if not self._revisions.goes_on(stream)]
+        if starting:  # first, so that the dashboards hide the other revisions, and a crash leads to a new start
+            self._lines += map(self._revisions.announcement, starting)
+            self._send()
+        for stream in streams:
+            if stream not in starting:
+                self._revisions.resume(stream, self._state(stream)["latest"])
+                continue
+            self.position["streams"].pop(identity_of(stream), None)
+            if not self._revisions.start(stream) and not stream.part:
+                self.event(
+                    "warning",
+                    f"'{stream.name}' of cell {stream.cell} is computed again, but {self._server.name} cannot or may "
+                    "not delete the earlier rows. The dashboards hide them; "
+                    f"in your own queries, add: \"revision\" = '{stream.revision}'",
+                    code="revision_not_deleted",
+                )
+
     def write(self, stream: Stream, block: Block) -> None:
-        self._replace_older(stream)
+        if len(block.rows) and (stream.revision or stream.name not in _BY_THE_PCS_CLOCK):
+            self._revisions.since_ns.setdefault(stream.cell, int(block.rows.time_ns[0]))
+        if not self._revisions.is_settled(stream):
+            self.begin_revision(stream)
+        if stream.cell in self._unsettled and stream.cell in self._revisions.since_ns:
+            self._settle(stream.cell)
         state, rows = self._state(stream), for_dashboards.with_notes_as_html(stream, block.rows)
         width_s = self.settings.average_s.get(stream.name)
         if width_s and len(rows) and not any(field.key for field in stream.fields):
@@ -74,7 +109,13 @@ class InfluxDB(api.Sink):
                 self._add(stream, averaging.means(state["open"]), copy.deepcopy(state["latest"]))
 
     def flush(self) -> None:
+        for cell in self._unsettled.keys() & self._revisions.since_ns.keys():  # a revision may never get a row
+            self._settle(cell)
+        self._revisions.delete_unknown()
         self._send()
+        if self.position["refused_bytes"] and not self._refused_path.exists():
+            self.position["refused_bytes"] = 0
+            self.event("info", f"{self._refused_path} has been dealt with.", code="rows_refused_ok")
         if self._server.created and self._had_rows:
             lost = f"'{self.settings.bucket}' had gone from {self._server.name}, and was created again"
             fix = f"To fill it from the first row, rename the table [sinks.{self.sink_name}]."
@@ -85,8 +126,19 @@ class InfluxDB(api.Sink):
             self.event("warning", f"average_s names no stream of this campaign: {unseen}.", code="unknown_stream")
             self._unseen = set()
 
+    def what_is_missing(self) -> str:
+        if not (self.position and self.position["refused_bytes"]):
+            return ""
+        return f"{self._server.name} has refused rows. {self._what_to_do()}"
+
+    def _what_to_do(self) -> str:
+        return (
+            f"They are in the archive, and in {self._refused_path} with the server's reasons. The other rows are "
+            "stored. Mend the cause and load that file with `influx write`, or do without; then delete the file."
+        )
+
     def _state(self, stream: Stream) -> dict[str, Any]:
-        return self.position["streams"].setdefault(_identity(stream), {"latest": [], "open": None})
+        return self.position["streams"].setdefault(identity_of(stream), {"latest": [], "open": None})
 
     def _add(self, stream: Stream, rows: Rows, latest: list[list[int]]) -> None:
         tags = lines.stream_tags(self.campaign_name, stream)
@@ -100,17 +152,10 @@ class InfluxDB(api.Sink):
                 self._send()
 
     def _send(self) -> None:
-        self._lines += [line for name in sorted(self._revised) for line in self._newest_revisions(name)]
-        self._revised = set()
+        self._lines += self._revisions.newest_revisions()
         if refused := self._delivery.send(self._lines):
             self._set_aside(refused)
         self._lines, self._bytes = [], 0
-
-    def _newest_revisions(self, stream_name: str) -> list[bytes]:
-        ending = f"/{stream_name}/"
-        known = self.position["revisions"].items()
-        newest = {identity.removesuffix(ending): revision for identity, revision in known if identity.endswith(ending)}
-        return for_dashboards.newest_revisions(self.campaign_name, stream_name, newest)
 
     def _set_aside(self, refused: list[Refused]) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -124,38 +169,7 @@ class InfluxDB(api.Sink):
             self.event(
                 "error",
                 f"InfluxDB will not take {self._unreported_rows:,} of the rows, such as one of "
-                f"'{first.partition(b',')[0].decode()}' ({reason}). They are in {self._refused_path}, as any more "
-                "will be, and in the archive. The other rows are stored.",
+                f"'{first.partition(b',')[0].decode()}' ({reason}). {self._what_to_do()}",
                 code="rows_refused",
             )
             self._unreported_rows, self._report_due_s = 0, time.monotonic() + _REPORT_EVERY_S
-
-    def _replace_older(self, stream: Stream) -> None:
-        """Before a revision's first row: tell the dashboards to hide the older ones, and delete them."""
-        known = self.position["revisions"].get(_identity(stream), 0)
-        if stream.revision <= known:
-            return
-        tags = lines.stream_tags(self.campaign_name, stream)
-        if not stream.part:
-            start = lines.series(lines.REVISIONS, {**tags, "revision": "", "stream": stream.name})
-            replaced = "|".join(map(str, range(stream.revision)))
-            self._lines.append(start + f' revision={stream.revision}i,replaced="{replaced}" {time.time_ns()}'.encode())
-        if older := range(max(known, 1), stream.revision):
-            self._send()
-            deleted = all(self._server.delete(stream.name, tags | {"revision": str(old)}) for old in older)
-            if not deleted and known and not stream.part:
-                self.event(
-                    "warning",
-                    f"'{stream.name}' of cell {stream.cell} is computed again, but {self._server.name} cannot or may "
-                    "not delete the earlier rows. The dashboards hide them; "
-                    f"in your own queries, add: \"revision\" = '{stream.revision}'",
-                    code="revision_not_deleted",
-                )
-        self.position["revisions"][_identity(stream)] = stream.revision
-        self._revised.add(stream.name)
-        self.position["streams"].pop(_identity(stream), None)
-
-
-def _identity(stream: Stream) -> str:
-    """The same for all its revisions."""
-    return f"{stream.cell}/{stream.name}/{stream.part}"

@@ -26,11 +26,13 @@ class Host:
         self.settings |= {"url": gateway.url, "token": {"file": self.folder / "token"}}
 
     def deliver(self, stream, *pieces, ended=False, crash=False):
+        """Returns whether the sink would have gone on from the stream's cursor."""
         sink = InfluxDB(InfluxSettings(**self.settings), "influx", self.campaign, self.folder / "sink")
         sink.position = checkpoint.load(self.saved)
         with contextlib.closing(sink):
             sink.open()
             assert sink.wants(stream)
+            goes_on = sink.begin_revision(stream)
             for rows in pieces:
                 sink.write(stream, Block(stream.topic, 0, stream.conform(rows)))
             if ended:
@@ -39,6 +41,8 @@ class Host:
         if not crash:
             self.saved = checkpoint.dump(sink.position)
             self.events += sink.take_events()
+        self.missing = sink.what_is_missing()
+        return goes_on
 
     def query(self, statement):
         return self.influxd.query(statement, self.settings["bucket"])

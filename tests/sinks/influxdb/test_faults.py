@@ -30,7 +30,7 @@ def ramp(count, first_ns=T0, step=np.nan):
 
 @cache
 def described(major):
-    return yaml.load(reference(f"openapi/{OPENAPI[major]}").read_text(encoding="utf-8"), yaml.CSafeLoader)["paths"]
+    return yaml.load(reference(f"openapi/{OPENAPI[major]}").read_text(encoding="utf-8"), yaml.CSafeLoader)
 
 
 @pytest.fixture(params=[2, 3])
@@ -44,14 +44,18 @@ def test_requests_are_those_that_the_api_describes(host, gateway):
     for revision in (1, 2):
         host.deliver(Stream("A1", "cycler", CYCLER.fields, revision=revision), ramp(3))
     for request in gateway.requests:
-        parameters = described(gateway.major)[request.path][request.method.lower()].get("parameters", [])
+        api = described(gateway.major)
+        parameters = api["paths"][request.path][request.method.lower()].get("parameters", [])
+        parameters = [
+            api["components"]["parameters"][p["$ref"].split("/")[-1]] if "$ref" in p else p for p in parameters
+        ]
         assert set(request.query) <= {parameter.get("name") for parameter in parameters} | {"precision"}
     assert "/api/v2/write" in {request.path for request in gateway.requests}
     assert_stored(host.query("SELECT * FROM cycler WHERE revision = '2'"), ramp(3))
 
 
 def test_no_refusal_that_the_api_describes_loses_a_row(host, gateway):
-    statuses = set(described(gateway.major)["/api/v2/write"]["post"]["responses"]) - {"204", "default"}
+    statuses = set(described(gateway.major)["paths"]["/api/v2/write"]["post"]["responses"]) - {"204", "default"}
     fixes = {401: "Check the sink's token", 403: "may write to", 404: "Create the"}
     for status in {*map(int, statuses), 200, 301, 403, 404, 408, 502, 504}:
         gateway.on_write = lambda _, status=status: (status, {"code": "any", "message": "Not now"})
