@@ -28,7 +28,6 @@ FILE_VALUES = 4_000_000
 """Small files are merged until they hold about this many values, which bounds both file count and memory."""
 _GROUP_VALUES = 400_000
 _FILE_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
-_ENCODINGS = {"double": "BYTE_STREAM_SPLIT"}
 _ENTRY, _SUPERSEDED = "_stream.json", ".superseded"
 
 
@@ -52,7 +51,7 @@ class Piece(NamedTuple):
 
 
 class Archive:
-    """The folder `archive`. Only the archiver appends to it; any process may read."""
+    """The folder `archive`. One process appends to a topic; any process may read."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -94,16 +93,16 @@ class Archive:
 
     def repair(self) -> list[str]:
         """Set aside the newest revisions' plainly torn files, and say which. Other damage shows when it is read."""
-        notices = []
+        notices: list[str] = []
         for folder, stream in self._newest_entries():
-            names = _names_in(folder)
-            torn = [name for name in names if name.endswith(".parquet") and not _has_both_ends(folder / name)]
-            if stream is None and _ENTRY in names:
-                torn.insert(0, _ENTRY)
-            notices += [self.set_aside(folder / name) for name in torn]
-            if any(name.endswith(_SUPERSEDED) for name in names):
+            notices += map(self.set_aside, _torn_files(folder, stream))
+            if any(name.endswith(_SUPERSEDED) for name in _names_in(folder)):
                 _bring_back(folder)  # a file may have been moved away
         return notices
+
+    def has_torn_files(self) -> bool:
+        """Whether `repair` would set any aside."""
+        return any(_torn_files(folder, stream) for folder, stream in self._newest_entries())
 
     def set_aside(self, path: Path) -> str:
         """Put a damaged file out of use, bring back its spare or any that it was merged from, and say so."""
@@ -205,17 +204,20 @@ class Archive:
             rows = from_arrow(file.read_row_group(group, use_threads=False))
         return Block(topic, first_row, rows[: piece.end_row - first_row]).since(from_row)
 
-    def append(self, block: Block) -> None:
-        """Store a block, merged with the small files before it, so that each file is over twice the next."""
-        self._add(block.topic, block.first_row, to_arrow(block.rows))
+    def append(self, block: Block, most_values: int | None = None) -> None:
+        """Store a block, merged with the small files before it, so that each file is over twice the next.
 
-    def _add(self, topic: str, first_row: int, table: pa.Table) -> None:
+        A merged file has at most `most_values`, by default `FILE_VALUES`.
+        """
+        self._add(block.topic, block.first_row, to_arrow(block.rows), most_values)
+
+    def _add(self, topic: str, first_row: int, table: pa.Table, most_values: int | None = None) -> None:
         import pyarrow as pa
 
-        width = table.num_columns
+        most_rows = (most_values or FILE_VALUES) // table.num_columns
         for piece in reversed([piece for piece in self._own_pieces(topic) if piece.first_row < first_row]):
             length = piece.end_row - piece.first_row
-            if piece.end_row != first_row or length > 2 * len(table) or (length + len(table)) * width > FILE_VALUES:
+            if piece.end_row != first_row or length > 2 * len(table) or length + len(table) > most_rows:
                 break
             with _opened(piece) as file:
                 earlier = file.read(use_threads=False)
@@ -233,6 +235,9 @@ class Archive:
         import pyarrow.parquet as pq
 
         numeric = [field for field in table.schema if field.type != pa.string()]
+        # Readings have few digits, so whole values repeat. Results use every digit, and only their high bytes do.
+        is_derived = (stream := self.stream(topic)) is not None and stream.revision > 0
+        floats = "BYTE_STREAM_SPLIT" if is_derived else "PLAIN"
         with replacing(self.topic_folder(topic) / _file_name(first_row, first_row + len(table))) as scratch:
             pq.write_table(
                 table.replace_schema_metadata({"calorbus_archive_version": str(VERSION), "topic": topic}),
@@ -240,7 +245,7 @@ class Archive:
                 row_group_size=max(1, _GROUP_VALUES // table.num_columns),
                 compression="zstd",
                 use_dictionary=[field.name for field in table.schema if field not in numeric],
-                column_encoding={f.name: _ENCODINGS.get(str(f.type), "DELTA_BINARY_PACKED") for f in numeric},
+                column_encoding={f.name: floats if f.type == pa.float64() else "DELTA_BINARY_PACKED" for f in numeric},
                 write_statistics=["time"],
                 write_page_checksum=True,
             )
@@ -299,6 +304,12 @@ def _read_entry(path: Path) -> Stream | None:
         return Stream.from_plain(entry["stream"])
     except (ValueError, KeyError, TypeError, FileNotFoundError, NotADirectoryError):
         return None
+
+
+def _torn_files(folder: Path, stream: Stream | None) -> list[Path]:
+    paths = [folder / name for name in _names_in(folder)]
+    torn = [path for path in paths if path.suffix == ".parquet" and not _has_both_ends(path)]
+    return [folder / _ENTRY, *torn] if stream is None and folder / _ENTRY in paths else torn
 
 
 def _has_both_ends(path: Path) -> bool:

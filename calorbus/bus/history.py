@@ -1,4 +1,4 @@
-"""Keeps, in a measured stream's catalogue entry, the settings that its earlier rows were read with."""
+"""What a catalogue entry keeps when its stream is declared again: its fields, and the settings of earlier rows."""
 
 from dataclasses import replace
 
@@ -8,8 +8,21 @@ EARLIER = "earlier_settings"
 _MOST_KEPT = 20
 
 
-def with_history(stream: Stream, known: Stream, end_row: int) -> Stream:
-    """`stream` is declared in place of `known`, which has `end_row` rows."""
+def declared_again(stream: Stream, known: Stream, end_row: int) -> Stream:
+    """The entry for `stream` in place of `known`, which has `end_row` rows.
+
+    A stream may gain fields, but keeps its writer and its fields' kinds.
+    """
+    if known.writer != stream.writer:
+        raise ValueError(f"{stream.topic} is written by '{known.writer}'; publish under another stream name")
+    kinds = {field.name: field.kind for field in stream.fields}
+    if changed := [field.name for field in known.fields if kinds.get(field.name, field.kind) != field.kind]:
+        raise ValueError(f"field '{changed[0]}' of {stream.topic} is stored as another kind; give it a new name")
+    fields = (*stream.fields, *(field for field in known.fields if field.name not in kinds))
+    return _with_history(replace(stream, fields=fields), known, end_row)
+
+
+def _with_history(stream: Stream, known: Stream, end_row: int) -> Stream:
     earlier = list(known.provenance.get(EARLIER, ()))
     before, now = known.provenance.get("settings"), stream.provenance.get("settings")
     has_new_rows = end_row > (earlier[-1]["until_row"] if earlier else 0)

@@ -5,7 +5,6 @@ import re
 import time
 from collections import OrderedDict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 from calorbus.bus import wire
 from calorbus.bus.archive import DamagedFile
 from calorbus.bus.changes import ChangeLog
-from calorbus.bus.history import with_history
+from calorbus.bus.history import declared_again
 from calorbus.bus.journal import Entry, Journal
 from calorbus.bus.rows import first_difference
 from calorbus.bus.store import archive_in, journal_path, next_rows
@@ -149,18 +148,11 @@ class Ledger:
             self.missing_rows[topic] = max(missing, self.missing_rows.get(topic, 0))
 
     def declare(self, stream: Stream) -> None:
-        """Enter a stream in the catalogue. It may gain fields later, but keeps its writer and its fields' kinds."""
+        """Enter a stream in the catalogue."""
         topic = stream.topic
         if self.recall(topic):
-            known = self.streams[topic]
-            if known.writer != stream.writer:
-                raise ValueError(f"{topic} is written by '{known.writer}'; publish under another stream name")
-            kinds = _kinds(stream)
-            if changed := [name for name, kind in _kinds(known).items() if kinds.get(name, kind) != kind]:
-                raise ValueError(f"field '{changed[0]}' of {topic} is stored as another kind; give it a new name")
-            stream = replace(stream, fields=(*stream.fields, *(f for f in known.fields if f.name not in kinds)))
-            stream = with_history(stream, known, self.heads[topic])
-            if stream == known:
+            stream = declared_again(stream, self.streams[topic], self.heads[topic])
+            if stream == self.streams[topic]:
                 return
         elif twin := self._folded.get(topic.casefold()):
             raise ValueError(f"{topic} differs from the stored {twin} only in letter case; rename it")

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import typer
 
-from calorbus.bus.reports import HubStatus
 from calorbus.cli.app import say
 from calorbus.cli.console import BackgroundConsole
 from calorbus.cli.stopping import stop_on_signals
@@ -16,15 +15,16 @@ from calorbus.errors import UserError
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.node_specs import NodeSpec, node_specs
 from calorbus.runtime.campaign.workers import share_cells
-from calorbus.runtime.monitoring.completion import stored_rows
 from calorbus.runtime.monitoring.size import size_warning
+from calorbus.runtime.supervision.batch import run_until_done
 from calorbus.runtime.supervision.preflight import preflight
+from calorbus.runtime.supervision.progress import News, Progress
 from calorbus.runtime.supervision.supervisor import supervise
 from calorbus.views.live import live_nodes
 
 
 def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequence[NodeSpec] = ()) -> bool:
-    """True if it ran until done; False if it was stopped."""
+    """True if it ran until done; False if it was stopped. `more_nodes` run only if the campaign needs the bus."""
     for label, why in campaign.registry.skipped.items():
         say(f"The plugin {label} is skipped: {why}")
     if warning := size_warning(campaign):
@@ -32,13 +32,17 @@ def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequenc
     preflight(campaign, until_done=until_done)
     share_cells(campaign)
     stop = stop_on_signals()
-    specs = [*node_specs(campaign), *more_nodes]
     with BackgroundConsole() as console:
-        progress = _Progress(console, until_done)
+        display = _Display(console, until_done)
         how_to_stop = "Ctrl-C stops it; the same command resumes it."
-        progress.say(f"Running '{campaign.name}' into {campaign.data_dir}. {how_to_stop}")
-        done = supervise(campaign, specs, stop, until_done=until_done, watch=progress.show)
-        progress.say(f"{'Done' if done else 'Stopped'}: {progress.rows}.")
+        display.say(f"Running '{campaign.name}' into {campaign.data_dir}. {how_to_stop}")
+        specs = [*node_specs(campaign), *more_nodes]
+        if until_done:
+            done = run_until_done(campaign, specs, stop, display.show)
+        else:
+            news = News(until_done=False)
+            done = supervise(campaign, specs, stop, watch=lambda status: display.show(news.in_status(status)))
+        display.say(f"{'Done' if done else 'Stopped'}: {display.rows}.")
     return done
 
 
@@ -70,43 +74,25 @@ def print_report(campaign: Campaign, out: Path | None = None) -> None:
     print(out)
 
 
-class _Progress:
+class _Display:
     """One line that is rewritten on a terminal, and now and then repeated in a log."""
 
     def __init__(self, console: BackgroundConsole, until_done: bool) -> None:
         self._console = console
         self._terminal = sys.stderr.isatty()
         self._every_s = 0.2 if self._terminal else 2.0 if until_done else 600.0
-        self._faulty_states = ["retrying"] if until_done else ["retrying", "failed"]  # else a failure ends the run
         self._shown_s = -math.inf
-        self._said: dict[str, str] = {}
-        self._warned: set[str] = set()
         self._line = ""
-        self._status: HubStatus | None = None
-
-    @property
-    def rows(self) -> str:
-        return f"{stored_rows(self._status):,} rows stored" if self._status else "no rows"
+        self.rows = "no rows"
 
     def say(self, message: str) -> None:
         self._console.write(f"\r{message:<{len(self._line)}}\n" if self._terminal else f"{message}\n")
 
-    def show(self, status: HubStatus) -> None:
-        for name, report in status["nodes"].items():
-            faulty = report["state"] in self._faulty_states
-            message = f"{name}: {report['detail']}" if faulty else report.get("announce", "")
-            if message and message != self._said.get(name):
-                self.say(message)
-            self._said[name] = message
-            for cell, warnings in (*report.get("notices", {}).items(), *report.get("warnings", {}).items()):
-                for line in (f"Warning for {cell}: {warning}" for warning in warnings):
-                    if line not in self._warned:
-                        self._warned.add(line)
-                        self.say(line)
-        self._status = status
-        reported = (report.get("progress") for report in status["nodes"].values())
-        shares = [share for share in reported if share is not None]
+    def show(self, progress: Progress) -> None:
+        for message in (*progress.faults, *(f"Warning for {cell}: {text}" for cell, text in progress.warnings)):
+            self.say(message)
+        self.rows = f"{progress.rows:,} rows stored"
         if time.monotonic() - self._shown_s >= self._every_s:
-            line = f"{sum(shares) / len(shares):4.0%} read, {self.rows}" if shares else self.rows
+            line = self.rows if math.isnan(progress.share) else f"{progress.share:4.0%} read, {self.rows}"
             self._console.write_progress(f"\r{line}" if self._terminal else f"{line}\n")
             self._shown_s, self._line = time.monotonic(), line

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from calorbus.api import UserError
-from calorbus.bus.link import HubAddress
 from calorbus.cli.analysis_campaign import write_analysis
 from calorbus.runtime.campaign.campaign import Campaign
 from tests.support.cutting import assert_same
@@ -42,7 +41,7 @@ def test_analyze_survives_kill_9_and_matches_the_reference_and_reprocessing(tmp_
     assert np.corrcoef(dudt[inside], expected[inside])[0, 1] >= 0.84
 
     with background(*command, killed, log=tmp_path / "log"):
-        wait_for(lambda: HubAddress(killed / "data").advertised() and len(stored(killed / "data", "cell", "cycler")))
+        wait_for(lambda: len(stored(killed / "data", "cell", "cycler")))
     calorbus(*command, killed)
     assert_same(results(killed), results(calm))
 

@@ -20,15 +20,17 @@ def reprocess(
     from calorbus.bus.store import Store, archive_in
     from calorbus.errors import UserError
     from calorbus.runtime.campaign.campaign import Campaign
-    from calorbus.runtime.campaign.folder import is_held
+    from calorbus.runtime.campaign.folder import BATCH, is_held
     from calorbus.runtime.campaign.text import suggest
     from calorbus.runtime.monitoring.holes import measured_holes
     from calorbus.runtime.supervision import reprocess as steps
-    from calorbus.runtime.supervision.supervisor import supervise
+    from calorbus.runtime.supervision.batch import run_until_done
 
     campaign = Campaign(path)
     if unknown := [name for name in cell or [] if name not in campaign.cells]:
         raise UserError(f"{path}: there is no cell '{unknown[0]}'. {suggest(unknown[0], campaign.cells, 'cells')}")
+    if is_held(campaign.data_dir, BATCH):
+        raise UserError(f"{path}: its files are being read. Let that run finish, or stop it, and try again.")
     streams = steps.next_revisions(campaign, cell or list(campaign.cells))
     with Store(campaign.data_dir) as store:
         for hole in measured_holes(store, cell or campaign.cells):
@@ -45,5 +47,5 @@ def reprocess(
     else:
         for stream in streams:
             archive_in(campaign.data_dir).declare(stream)
-        supervise(campaign, steps.nodes_without_acquisition(campaign), threading.Event(), until_done=True)
+        run_until_done(campaign, steps.nodes_without_acquisition(campaign), threading.Event(), reads_sources=False)
     say("Done. Exports, pages and sinks now show the new revision.")

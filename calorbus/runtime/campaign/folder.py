@@ -10,6 +10,8 @@ from filelock import FileLock, Timeout
 from calorbus.errors import UserError
 from calorbus.runtime.campaign.campaign import Campaign
 
+BATCH = "batch"
+"""The lock that a run without a hub holds, beside the supervisor's."""
 _ROOM_TO_START_BYTES = 1 << 20
 
 

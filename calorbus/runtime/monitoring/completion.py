@@ -19,9 +19,9 @@ def backlog_rows(status: HubStatus, sink_report: NodeReport) -> int:
     return sum(max(0, head - cursors.get(t, 0)) for t, head in status["heads"].items() if t not in unwanted)
 
 
-def stored_rows(status: HubStatus) -> int:
+def stored_rows(heads: Mapping[str, int]) -> int:
     """How many rows there are. Of a stream's revisions, which may share their rows, only the longest counts."""
-    shortest_first = sorted(status["heads"].items(), key=lambda item: item[1])
+    shortest_first = sorted(heads.items(), key=lambda item: item[1])
     return sum({without_revision(topic): rows for topic, rows in shortest_first}.values())
 
 

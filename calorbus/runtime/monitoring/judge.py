@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from calorbus.bus.reports import HubStatus
 from calorbus.runtime.campaign.campaign import Campaign
+from calorbus.runtime.campaign.folder import BATCH, is_held
 from calorbus.runtime.campaign.node_specs import node_specs
 from calorbus.runtime.events import SYSTEM
 from calorbus.runtime.monitoring import health
@@ -34,6 +35,8 @@ def judge(evidence: Evidence, more: Iterable[Finding] = ()) -> list[Finding]:
 
 def judge_nodes(campaign: Campaign, hub: HubStatus | None, *, running: bool = True) -> list[NodeVerdict]:
     """Each node that the campaign has, or that reports to its hub."""
+    if running and not hub and is_held(campaign.data_dir, BATCH):
+        return [NodeVerdict(BATCH, "running", "Finished files are being read, without a hub.")]
     reports = hub["nodes"] if hub else {}
 
     def state_of(name: str) -> tuple[str, str]:

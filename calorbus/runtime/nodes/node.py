@@ -5,6 +5,7 @@ import logging
 import sys
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from calorbus.api import RetryLater, UserError
+from calorbus.bus.direct import ArchiveStore
 from calorbus.bus.link import HubAway, Link, Refused
 from calorbus.bus.node_reports import Reporter
 from calorbus.bus.publisher import Publisher
@@ -62,60 +64,30 @@ def holding(data_dir: Path, name: str, wait_s: float, refusal: str) -> Iterator[
         handler.close()
 
 
-class Node:
-    """One process of a campaign, as its main loop sees it."""
+def holding_node(data_dir: Path, name: str) -> contextlib.AbstractContextManager[None]:
+    """Hold a node's lock. The wait lets a node of a run that was just killed finish stopping."""
+    return holding(data_dir, name, 30, f"The node '{name}' is running already on {data_dir}. Stop that one first.")
 
-    def __init__(self, name: str, path: Path, applied: Path | None = None, *, until_done: bool = False) -> None:
-        """`applied` is the supervisor's copy of the campaign file, so that edits during a run reach no node."""
+
+class BaseNode(ABC):
+    """What a source or a worker needs of the run that it is part of, with a hub or without."""
+
+    campaign: Campaign
+
+    def __init__(self, name: str, *, until_done: bool) -> None:
         self.name, self.until_done = name, until_done
         self.stopping = threading.Event()
-        self._path, self._applied = path, applied
-        self.campaign = self.load_campaign()
-        self._report: NodeReport = {"state": "starting", "detail": ""}
-        self._report_now = threading.Event()
-        self._beat_s = time.monotonic()
-        self._publisher: Publisher | None = None
         self.backoff = Backoff()
-
-    def load_campaign(self) -> Campaign:
-        """The campaign as it is in force."""
-        return Campaign(self._path, (self._applied or self._path).read_text(encoding="utf-8"), checked=True)
-
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """Hold the node's lock, and report to the hub meanwhile."""
-        # The wait lets a node of a run that was just killed finish stopping.
-        refusal = f"The node '{self.name}' is running already on {self.campaign.data_dir}. Stop that one first."
-        with holding(self.campaign.data_dir, self.name, 30, refusal):
-            threading.Thread(target=self._report_loop, daemon=True).start()
-            try:
-                yield
-            except Exception:
-                log.exception("The node stops.")
-                raise
-            finally:
-                self.stopping.set()
-                if self._publisher:
-                    self._publisher.close()
+        self._beat_s = time.monotonic()
 
     @property
-    def publisher(self) -> Publisher:
-        """The publisher on this node's spool."""
-        if self._publisher is None:
-            self._publisher = Publisher(self.campaign.hub, spool_path(self.campaign.data_dir, self.name))
-        return self._publisher
+    @abstractmethod
+    def publisher(self) -> Publisher | ArchiveStore:
+        """Where its rows and checkpoints go."""
 
-    @cached_property
-    def _fault(self) -> OpenFault:
-        return OpenFault(self.publisher, "plugin")
-
+    @abstractmethod
     def report(self, state: State, detail: str = "", **more: Unpack[NodeDetails]) -> None:
-        """Say how this node is doing, which also shows that it does not hang."""
-        changed = (state, detail) != (self._report["state"], self._report["detail"])
-        self._report = cast(NodeReport, {"state": state, "detail": detail, **more})
-        self._beat_s = time.monotonic()
-        if changed:
-            self._report_now.set()
+        """Say how this node is doing."""
 
     def beat(self) -> None:
         """Show, amid long work, that this node does not hang."""
@@ -126,19 +98,9 @@ class Node:
         self._beat_s = time.monotonic() + seconds
         self.stopping.wait(seconds)
 
-    def give_way(self) -> None:
-        """In a large campaign, lower this process's priority, so that its work does not delay the readings."""
-        if has_many_cells(self.campaign):
-            process = psutil.Process()
-            if sys.platform == "win32":
-                process.nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
-            else:
-                process.nice(max(process.nice(), _LOW_NICENESS))
-
-    def idle(self) -> None:
-        """Wait to be stopped."""
-        while not self.stopping.is_set():
-            self.pause(1)
+    @cached_property
+    def _fault(self) -> OpenFault:
+        return OpenFault(self.publisher, "plugin")
 
     def retry_after(
         self, error: Exception, events: EventLog, *, fatal: bool = False, **more: Unpack[NodeDetails]
@@ -157,6 +119,67 @@ class Node:
         if self._fault.change_to(""):
             events.add("info", "Working again.", "plugin_works")
             self.backoff = Backoff()
+
+
+class Node(BaseNode):
+    """One process of a campaign, as its main loop sees it."""
+
+    def __init__(self, name: str, path: Path, applied: Path | None = None, *, until_done: bool = False) -> None:
+        """`applied` is the supervisor's copy of the campaign file, so that edits during a run reach no node."""
+        super().__init__(name, until_done=until_done)
+        self._path, self._applied = path, applied
+        self.campaign = self.load_campaign()
+        self._report: NodeReport = {"state": "starting", "detail": ""}
+        self._report_now = threading.Event()
+        self._publisher: Publisher | None = None
+
+    def load_campaign(self) -> Campaign:
+        """The campaign as it is in force."""
+        return Campaign(self._path, (self._applied or self._path).read_text(encoding="utf-8"), checked=True)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Hold the node's lock, and report to the hub meanwhile."""
+        with holding_node(self.campaign.data_dir, self.name):
+            threading.Thread(target=self._report_loop, daemon=True).start()
+            try:
+                yield
+            except Exception:
+                log.exception("The node stops.")
+                raise
+            finally:
+                self.stopping.set()
+                if self._publisher:
+                    self._publisher.close()
+
+    @property
+    def publisher(self) -> Publisher:
+        """The publisher on this node's spool."""
+        if self._publisher is None:
+            self._publisher = Publisher(self.campaign.hub, spool_path(self.campaign.data_dir, self.name))
+        return self._publisher
+
+    def report(self, state: State, detail: str = "", **more: Unpack[NodeDetails]) -> None:
+        """Say how this node is doing, which also shows that it does not hang."""
+        changed = (state, detail) != (self._report["state"], self._report["detail"])
+        self._report = cast(NodeReport, {"state": state, "detail": detail, **more})
+        self._beat_s = time.monotonic()
+        if changed:
+            self._report_now.set()
+
+    def give_way(self) -> None:
+        """In a large campaign, lower this process's priority, so that its work does not delay the readings."""
+        if has_many_cells(self.campaign):
+            process = psutil.Process()
+            if sys.platform == "win32":
+                process.nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
+            else:
+                process.nice(max(process.nice(), _LOW_NICENESS))
+
+    def idle(self) -> None:
+        """Wait to be stopped."""
+        while not self.stopping.is_set():
+            self.pause(1)
 
     def _report_loop(self) -> None:
         process, place = psutil.Process(), place_of(self.campaign.data_dir)

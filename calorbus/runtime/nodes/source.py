@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from calorbus.bus.subscriber import Subscriber
 from calorbus.runtime import checkpoint
 from calorbus.runtime.events import EventLog
 from calorbus.runtime.monitoring.time_order import TimeOrder
-from calorbus.runtime.nodes.node import Node
+from calorbus.runtime.nodes.node import BaseNode, Node
 from calorbus.runtime.nodes.repeats import StoredRows
 from calorbus.runtime.processing.provenance import streams_of
 
@@ -25,30 +25,37 @@ _HUB_PATIENCE_S = 10.0
 
 def run_source(node: Node, name: str) -> None:
     """Run the source, and a new instance of it after each fault."""
-    host = _Host(node, name)
+    host = SourceHost(node, name, partial(_fetch_from_hub, node))
     while not node.stopping.is_set():
-        source = node.campaign.new_source(name, until_done=node.until_done)
-        try:
-            with contextlib.closing(source):
-                host.run(source)
-        except Exception as error:
-            host.events.commit(source)
-            may_pass = isinstance(error, RetryLater) and not node.until_done
-            fatal = isinstance(error, UserError) or (source.replays and node.backoff.failures >= 3 and not may_pass)
-            node.retry_after(error, host.events, fatal=fatal)
-        else:
-            if source.finished:
-                host.rest()
+        if host.attempt():
+            host.report_done()
+            node.idle()
 
 
 def stand_in_for_source(node: Node, name: str) -> None:
     """Reads nothing new, but delivers what the source's spool holds, and says whether it had finished."""
-    _Host(node, name).rest()
+    SourceHost(node, name, partial(_fetch_from_hub, node)).report_done()
+    node.idle()
 
 
-class _Host:
-    def __init__(self, node: Node, name: str) -> None:
+def _fetch_from_hub(node: Node, cursors: Mapping[str, int]) -> list[Block]:
+    with Link(node.campaign.hub) as link:
+        while True:
+            node.beat()
+            try:
+                return Subscriber(link).fetch(cursors)
+            except HubAway:
+                if node.stopping.wait(_IDLE_S):
+                    raise
+
+
+class SourceHost:
+    """The loop around one source, on the bus and in a batch run."""
+
+    def __init__(self, node: BaseNode, name: str, fetch: Callable[[Mapping[str, int]], list[Block]]) -> None:
+        """`fetch` gives stored rows, with which a source that has lost its position finds its place again."""
         self.node, self.name, self.publisher = node, name, node.publisher
+        self._fetch_after = fetch
         self.events = EventLog(self.publisher, name, node.campaign.source_cells[name])
         self.streams: dict[tuple[str, str], Stream] = {}
         self.saved = self.publisher.checkpoint("source")
@@ -70,7 +77,22 @@ class _Host:
             "orders": orders | {topic: TimeOrder(**saved) for topic, saved in state.get("orders", {}).items()}
         }
 
-    def run(self, source: Source) -> None:
+    def attempt(self) -> bool:
+        """Run a new instance of the source. True if it has finished; False after a fault, or if the node stops."""
+        node = self.node
+        source = node.campaign.new_source(self.name, until_done=node.until_done)
+        try:
+            with contextlib.closing(source):
+                self._run(source)
+        except Exception as error:
+            self.publisher.commit(self.events.blocks(source.take_events()))
+            may_pass = isinstance(error, RetryLater) and not node.until_done
+            fatal = isinstance(error, UserError) or (source.replays and node.backoff.failures >= 3 and not may_pass)
+            node.retry_after(error, self.events, fatal=fatal)
+            return False
+        return source.finished
+
+    def _run(self, source: Source) -> None:
         self.state = self._saved_state()
         self._stored = {}
         source.position = self.state["position"]
@@ -94,10 +116,10 @@ class _Host:
         self.events.commit(source, blocks, {"source": self.saved} if moved else None)
         return moved
 
-    def rest(self) -> None:
+    def report_done(self) -> None:
+        """Say that it reads no more, and that its streams have ended if the source had finished."""
         ended = self.publisher.next_rows() if self.state["finished"] else {}
         self.node.report("done", progress=1.0, ended=ended)
-        self.node.idle()
 
     def _declare(self, source: Source) -> None:
         self.streams |= {(s.cell, s.name): s for s in streams_of(self.node.campaign, source)}
@@ -125,14 +147,7 @@ class _Host:
         return {"rows": count, "first_row": head - count, "end_row": head, "last_ns": last_ns}
 
     def _fetch(self, topic: str, row: int) -> list[Block]:
-        with Link(self.node.campaign.hub) as link:
-            while True:
-                self.node.beat()
-                try:
-                    return Subscriber(link).fetch({topic: row})
-                except HubAway:
-                    if self.node.stopping.wait(_IDLE_S):
-                        raise
+        return self._fetch_after({topic: row})
 
     def _without_repeats(self, source: Source, topic: str, rows: Rows) -> Rows:
         """Leave out the rows that the hub is found to have: at most as many as the source has yet to account for."""

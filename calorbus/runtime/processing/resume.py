@@ -56,7 +56,6 @@ class ResumePoints:
         return ()
 
     def _points(self) -> list[_Point]:
-        self._writer.flush(_FLUSH_S, acknowledged=False)  # the last one may still be on its way to the spool
         return [
             _Point(closed, {writer: _Saved(*entry) for writer, entry in saved.items()})
             for closed, saved in self._load(self._points_key)

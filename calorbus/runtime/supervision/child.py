@@ -13,10 +13,8 @@ from pathlib import Path
 STOP_S = 15.0
 
 
-def main(
-    name: str, target: str, arguments: tuple[str, ...], path: Path, applied: Path, until_done: bool, parent: Connection
-) -> None:
-    """Run the node `target`, given as `module:function`, until the pipe to `parent` closes."""
+def start_as_child(parent: Connection) -> threading.Event:
+    """Returns an event that is set when this process is to stop: when the pipe to `parent` closes."""
     for ignored in ("SIGINT", "SIGBREAK"):  # Ctrl-C is for the supervisor, which stops the nodes in order
         if hasattr(signal, ignored):
             signal.signal(getattr(signal, ignored), signal.SIG_IGN)
@@ -33,6 +31,14 @@ def main(
     signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=stopping.set).start())
 
     gc.set_threshold(50_000)  # most objects come from imports, and last; collecting amid them slows the start
+    return stopping
+
+
+def main(
+    name: str, target: str, arguments: tuple[str, ...], path: Path, applied: Path, until_done: bool, parent: Connection
+) -> None:
+    """Run the node `target`, given as `module:function`, until the pipe to `parent` closes."""
+    stopping = start_as_child(parent)
     from calorbus.errors import UserError
     from calorbus.runtime.faults import describe
     from calorbus.runtime.nodes.node import Node

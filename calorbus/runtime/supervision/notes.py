@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import datetime
 
-from calorbus.api import UserError, now_ns
+from calorbus.api import Block, UserError, now_ns
 from calorbus.api.plugin import Event
+from calorbus.bus.direct import ArchiveStore, StoreFailure
 from calorbus.bus.link import HubAway, Link, Refused
 from calorbus.bus.publisher import Publisher
+from calorbus.bus.store import archive_in
 from calorbus.runtime.campaign.campaign import Campaign
-from calorbus.runtime.campaign.folder import is_held, spool_path
+from calorbus.runtime.campaign.folder import BATCH, is_held, spool_path
 from calorbus.runtime.campaign.node_specs import node_specs
 from calorbus.runtime.campaign.text import suggest
 from calorbus.runtime.events import NOTE, SYSTEM, event_rows, event_stream
@@ -52,12 +54,30 @@ def store_note(campaign: Campaign, note: Event) -> list[str]:
     """Store a note. Returns the sinks of a stopped campaign that could not take it; they get it in the next run."""
     busy = f"Another note is being stored in {campaign.data_dir}. Try again."
     with holding(campaign.data_dir, NOTE, 3 * _PATIENCE_S, busy):
+        if is_held(campaign.data_dir, BATCH):
+            _archive(campaign, note)
+            return list(campaign.sinks)
         if _is_running(campaign):
             _publish(campaign, note)
             return []
         with _storing_nodes(campaign) as run:
             topic, end_row = _publish(campaign, note, run)
             return _wait_for_sinks(campaign, topic, end_row)
+
+
+def _archive(campaign: Campaign, note: Event) -> None:
+    """A batch run has no hub. It leaves the topics of notes alone, so they can be written beside it."""
+    stream, data_dir = event_stream(note.cell or SYSTEM, NOTE), campaign.data_dir
+    try:
+        with contextlib.closing(ArchiveStore(archive_in(data_dir), spool_path(data_dir, NOTE))) as store:
+            store.declare(stream)
+            store.follow_hub([stream.topic], 0)
+            if store.spool.end_row(stream.topic) > store.next_row(stream.topic):
+                raise UserError(f"{campaign.path}: an earlier note waits for a hub. Try again after this run.")
+            store.commit([Block(stream.topic, store.next_row(stream.topic), event_rows([note], NOTE))])
+            store.flush()
+    except StoreFailure as failure:
+        raise UserError(f"{campaign.path}: the note is not stored: {failure.__cause__}") from None
 
 
 def _is_running(campaign: Campaign) -> bool:

@@ -60,6 +60,19 @@ def _at_home(campaign: Campaign) -> Iterator[None]:
             os.environ["CALORBUS_KEY"] = key
 
 
+@contextlib.contextmanager
+def in_charge(campaign: Campaign, name: str = "supervisor") -> Iterator[None]:
+    """Hold the lock of a run, and make the campaign file the one in force."""
+    refusal = f"{campaign.data_dir} is in use by another `calorbus run`. Stop that one, or give this its own data_dir."
+    check_room(campaign.data_dir)
+    with (
+        holding(campaign.data_dir, name, 1, refusal),
+        _at_home(campaign) if name == "supervisor" else contextlib.nullcontext(),
+    ):
+        apply(campaign)
+        yield
+
+
 def _check_welcome(campaign: Campaign, specs: Sequence[NodeSpec]) -> None:
     """Nodes that join a hub must be of its campaign, and must not run elsewhere. A hub that is away is waited for."""
     try:
@@ -94,16 +107,9 @@ def supervise(
     """Run until `stop` is set or, with `until_done`, until every sink has everything; then True is returned."""
     has_hub = any(spec.kind == "hub" for spec in specs)
     name = "supervisor" if has_hub else f"supervisor-{specs[0].name}"[:80]
-    refusal = f"{campaign.data_dir} is in use by another `calorbus run`. Stop that one, or give this its own data_dir."
-    check_room(campaign.data_dir)
     if not has_hub:
         _check_welcome(campaign, specs)
-    with (
-        holding(campaign.data_dir, name, 1, refusal),
-        _at_home(campaign) if has_hub else contextlib.nullcontext(),
-        Link(campaign.hub, timeout_s=2) as link,
-    ):
-        apply(campaign)
+    with in_charge(campaign, name), Link(campaign.hub, timeout_s=2) as link:
         supervisor = _Supervisor(campaign, name, until_done)
         try:
             for spec in specs:
