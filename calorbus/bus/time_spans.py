@@ -22,8 +22,9 @@ def _groups_outside(store: Store, topic: str, spans: list[tuple[int, int]]) -> I
     import pyarrow.parquet as pq
 
     for piece in store.archive.pieces(topic):
-        with contextlib.suppress(OSError, ValueError):  # merged away or damaged: reading it will tell
-            metadata, row = pq.read_metadata(piece.path), piece.first_row
+        # If the file is merged away or damaged, reading it will tell.
+        with contextlib.suppress(OSError, ValueError), piece.path.open("rb") as file:
+            metadata, row = pq.read_metadata(file), piece.first_row
             for group in map(metadata.row_group, range(metadata.num_row_groups)):
                 times = group.column(0).statistics if row < piece.end_row else None
                 if times and all(times.max_raw < start_ns or times.min_raw >= end_ns for start_ns, end_ns in spans):

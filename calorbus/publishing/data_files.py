@@ -8,7 +8,7 @@ from typing import Any
 from calorbus.api import Field, Rows, Stream
 from calorbus.publishing.bdf import bdf_table
 from calorbus.publishing.csv_text import TIME, TextColumns, timed_text, write_table
-from calorbus.results import described_table
+from calorbus.results.tables import described_table
 
 _TYPES = {"float": "number", "int": "integer", "text": "string"}
 _MEDIA_TYPES = {

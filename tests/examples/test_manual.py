@@ -24,7 +24,7 @@ TESTED_ELSEWHERE = {
     ("instruments.md", "toml"): "tests/plugins/live/test_manual.py",
     ("plugins.md", "python"): "tests/examples/test_plugins_page.py",
     ("publishing.md", "python"): "tests/publishing/test_pybamm.py",
-    ("python.md", "python"): "tests/test_results.py",
+    ("python.md", "python"): "tests/results/test_tables.py",
     ("wire-format.md", "python"): "tests/examples/test_running.py",
 }
 TESTED_HERE = {("pages.md", "python"), ("scaling.md", "conf")}

@@ -59,8 +59,4 @@ def _say_verdicts(path: Path, *, with_names: bool) -> None:
 
     for cell, verdict in verdicts(Campaign(path)).items():
         say(f"\nVerdict on {cell}" if with_names else "\nVerdict")
-        for sentences in filter(None, (verdict.found, verdict.trust, verdict.improve)):
-            say(textwrap.fill(" ".join(sentences), 100, initial_indent="  ", subsequent_indent="  "))
-        width = max((len(label) for label, _ in verdict.headlines), default=0)
-        for label, value in verdict.headlines:
-            say(f"    {label:<{width}}  {value}")
+        say(textwrap.indent(str(verdict), "  "))

@@ -25,9 +25,11 @@ _SAME_START_NS = 3600 * 10**9
 _NO_GROUP = "no group"
 
 
-def trend_figures(study: Study, axis: str = "cycle", *, by_group: bool = False) -> Iterator[Figure]:
+def trend_figures(
+    study: Study, axis: str = "cycle", *, by_group: bool = False, of: Sequence[Quantity] = TRENDS
+) -> Iterator[Figure]:
     """A figure for each quantity of `TRENDS` that some cell has for three cycles, against one of `AXES`."""
-    for quantity in TRENDS:
+    for quantity in of:
         compared = study.trends(quantity, axis)
         enough = {cell: series for cell, series in compared.series.items() if len(series.x) >= FEWEST_TREND_CYCLES}
         if enough:
@@ -35,10 +37,12 @@ def trend_figures(study: Study, axis: str = "cycle", *, by_group: bool = False) 
             yield _figure(study, quantity, compared._replace(series=enough), AXES[axis], by_group, marks=marks)
 
 
-def curve_figures(study: Study, cycle: int | None, *, by_group: bool = False) -> Iterator[Figure]:
+def curve_figures(
+    study: Study, cycle: int | None, *, by_group: bool = False, of: Sequence[Quantity] = CURVES
+) -> Iterator[Figure]:
     """A figure for each quantity of `CURVES` at a cycle. dQ/dV stands in where no cell has dQ/dU_H."""
     drawn = []
-    for quantity in CURVES:
+    for quantity in of:
         if cycle is None or (quantity is DQDV and DQDUH in drawn):
             continue
         compared = study.curves(quantity, cycle)

@@ -97,6 +97,15 @@ class CellContent:
         parts.sort(key=lambda part: part.page != "Signals" or isinstance(part, Figure))  # its ranges precede its plots
         return without_short_trends(parts, self._cycles())
 
+    def figures(self, stream: Stream) -> list[Figure]:
+        """The figures of a stream's panels as the pages have them, even those that a page would make a table of."""
+        pages = dict.fromkeys(panel.page for panel in panels_of(self.view.campaign, stream))
+        own = {(page, figure.title): figure for page in pages for figure in _panel_figures(stream, page, self.view)}
+        for name in (name for name in _section_names() if pages.keys() & set(_section_pages(name))):
+            drawn = (part for part in _section_parts(name, self.view) if isinstance(part, Figure))
+            own |= {(each.page, each.title): each for each in drawn if (each.page, each.title) in own}
+        return [with_notes(figure, self.view) for figure in own.values()]
+
     def _cycles(self) -> Rows:
         """Empty if they cannot be read. The pages that show them then say why."""
         try:
@@ -112,7 +121,7 @@ class CellContent:
         if made is None or made.is_stale(view.snapshot):
             view.used = {}
             try:
-                parts = [_with_notes(part, view) for part in make(view)]
+                parts = [with_notes(part, view) if isinstance(part, Figure) else part for part in make(view)]
                 made = _Made(parts, dict(view.used), math.inf)
             except Exception as error:  # one fault must not cost the reader the rest
                 log.info("The %s cannot be shown.", name, exc_info=error)
@@ -122,10 +131,11 @@ class CellContent:
         return made.parts
 
 
-def _with_notes(part: Part, view: CellView) -> Part:
-    if not isinstance(part, Figure) or part.x_label is not None:
-        return part
-    return replace(part, marks=[Mark(note.time_ns, note.message) for note in view.notes()])
+def with_notes(figure: Figure, view: CellView) -> Figure:
+    """A figure against time gets the lab notes as its marks."""
+    if figure.x_label is not None:
+        return figure
+    return replace(figure, marks=[Mark(note.time_ns, note.message) for note in view.notes()])
 
 
 @cache

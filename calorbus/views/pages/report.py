@@ -1,10 +1,11 @@
 """A campaign's report: one HTML file, from whatever is stored so far."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from markupsafe import Markup
 
+from calorbus.bus.store import Store
 from calorbus.errors import UserError
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.views.comparison.page import every_choice, fault_part, reported_cycles, ways_to_show
@@ -20,9 +21,16 @@ _FEWEST_POINTS = 4000
 _COMPARISON_BYTES = CONTENT_BYTES // 4
 
 
-def write_report(campaign: Campaign, path: Path, say: Callable[[str], None] = lambda message: None) -> None:
-    """Write the report to `path`. `say` is told each cell's warnings, which are those of its summary."""
-    with Snapshot(campaign.data_dir) as snapshot:
+def write_report(
+    campaign: Campaign, path: Path, say: Callable[[str], None] = lambda message: None, held: Store | None = None
+) -> None:
+    """Write the report to `path`. `say` is told each cell's warnings, which are those of its summary.
+
+    `held` stands in for the campaign's data folder.
+    """
+    if path.suffix.lower() not in (".html", ".htm") or path.is_dir():  # nor can a slip then overwrite data
+        raise UserError(f"{path} is not the name of an HTML file. Give one such as report.html.")
+    with Snapshot(held or campaign.data_dir) as snapshot:
         cells = cells_of(campaign, snapshot.streams)
         if not snapshot.streams or not cells:
             fix = f"Start the campaign with: calorbus run {campaign.path}"
@@ -36,15 +44,13 @@ def write_report(campaign: Campaign, path: Path, say: Callable[[str], None] = la
             parts = CellContent(view).parts()
             sheets.append(sheet_of(cell, parts, cell_bytes))
             tiles.append(tile_of(view))
-            warnings = list(_warnings(parts))
-            for warning in warnings:
+            for warning in warning_lines(parts):
                 say(f"{cell}: {warning}" if several else warning)
-            headlines = (value for part in parts if isinstance(part, Facts) for value in part.values)
-            facts[cell] = {"Warnings": len(warnings), **dict(headlines)}
+            facts[cell] = headlines_of(parts)
         all_cells = None
         if several:
             views = [CellView(campaign, snapshot, cell) for cell in cells]
-            all_cells = _all_cells(views, overview_html(tiles), part_html(_headline_table(facts)))
+            all_cells = _all_cells(views, overview_html(tiles), part_html(headline_table(facts)))
     write_sheets(path, campaign.name, "Calorimetry report", sheets, all_cells)
 
 
@@ -57,7 +63,8 @@ def _all_cells(views: list[CellView], tiles: Markup, table: Markup) -> AllCells:
         return AllCells(tiles, table, sheet_of("", [fault_part(error)], _COMPARISON_BYTES), ["cells"], [], None)
 
 
-def _warnings(parts: list[Part]) -> Iterator[str]:
+def warning_lines(parts: Iterable[Part]) -> Iterator[str]:
+    """The summary's warnings, and every error."""
     for part in parts:
         if isinstance(part, Paragraph) and part.page == SUMMARY and part.level != "info":
             yield f"{part.title or part.level.capitalize()}: {part.text}"
@@ -65,7 +72,14 @@ def _warnings(parts: list[Part]) -> Iterator[str]:
             yield f"Error: {part.text}"
 
 
-def _headline_table(facts: Mapping[str, Mapping[str, object]]) -> Table:
+def headlines_of(parts: list[Part]) -> dict[str, object]:
+    """A cell's number of warnings and its headline values, by their labels."""
+    headlines = (value for part in parts if isinstance(part, Facts) for value in part.values)
+    return {"Warnings": len(list(warning_lines(parts))), **dict(headlines)}
+
+
+def headline_table(facts: Mapping[str, Mapping[str, object]]) -> Table:
+    """A row for each cell."""
     labels = list(dict.fromkeys(label for values in facts.values() for label in values))
     rows = [[cell, *(values.get(label, "–") for label in labels)] for cell, values in facts.items()]
     return Table(f"Headline values of all {len(facts)} cells", ["Cell", *labels], rows, folded=True)

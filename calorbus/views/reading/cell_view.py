@@ -27,8 +27,10 @@ _UNDATED_NS = 10 * 365 * 86400 * 10**9
 class Snapshot:
     """The data folder at one moment. The catalogue and the hub's `heads`, if given, save looking at the disk."""
 
-    def __init__(self, data_dir: Path, streams: list[Stream] | None = None, heads: Mapping[str, int] | None = None):
-        self._data_dir, self._heads, self._open = data_dir, dict(heads or {}), ExitStack()
+    def __init__(self, data: Path | Store, streams: list[Stream] | None = None, heads: Mapping[str, int] | None = None):
+        self._data, self._heads, self._open = data, dict(heads or {}), ExitStack()
+        self.is_held = isinstance(data, Store)
+        """Whether the results are held in memory. Their campaign cannot change, and its files may be gone."""
         self.streams = self.store.streams() if streams is None else streams
 
     def __enter__(self) -> Self:
@@ -40,7 +42,7 @@ class Snapshot:
     @cached_property
     def store(self) -> Store:
         """The data folder, opened when it is first needed."""
-        return self._open.enter_context(Store(self._data_dir))
+        return self._data if isinstance(self._data, Store) else self._open.enter_context(Store(self._data))
 
     @cached_property
     def by_cell(self) -> dict[str, list[Stream]]:

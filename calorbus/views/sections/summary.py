@@ -17,7 +17,7 @@ from calorbus.views.reading.profiles import METHODS, newest_profile
 from calorbus.views.sections.events import notes_table
 from calorbus.views.wording.labels import listed, stream_label, stream_words
 from calorbus.views.wording.missing_results import main_causes, outdated, plan_of
-from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES, ordinary_cycles, verdict_of
+from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES, Verdict, ordinary_cycles, verdict_of
 
 PAGE = "Summary"
 PAGES = (PAGE,)
@@ -28,19 +28,10 @@ _MOST_MARKED_CYCLES = 60
 
 def parts(view: CellView) -> Iterator[Part]:
     """The summary. The cost of making it hardly grows with the history."""
-    about = about_cell(view)
-    if about:
-        yield Paragraph(Verbatim(about), page=PAGE)
-    if not view.measured():
-        yield Paragraph("No readings of this cell are stored yet.", page=PAGE, level="warning")
-        return
     verdict = verdict_of(view)
-    headed = {"What was found": verdict.found, "How far to trust it": verdict.trust, "What would help": verdict.improve}
-    paragraphs = [(heading, " ".join(sentences)) for heading, sentences in headed.items() if sentences]
-    yield Findings("Verdict", paragraphs, page=PAGE, grade=verdict.grade)
-    for place, warning in enumerate(_warnings(view)):
-        yield replace(warning, folded=place >= _UNFOLDED_WARNINGS and bool(warning.title))
-    yield Facts(verdict.headlines, page=PAGE)
+    yield from words(view, verdict)
+    if not view.measured():
+        return
     yield from timeline(view, PAGE)
     yield from _newest_profile(view, verdict.grade)
     yield from _capacity(view)
@@ -49,6 +40,22 @@ def parts(view: CellView) -> Iterator[Part]:
         newest = [note._replace(message=_shortened(note.message)) for note in notes[:_MOST_NOTES]]
         more = "" if newest == notes else "The Events tab has every note in full."
         yield replace(notes_table(newest), page=PAGE, note=more)
+
+
+def words(view: CellView, verdict: Verdict) -> Iterator[Part]:
+    """All that stands above the plots."""
+    about = about_cell(view)
+    if about:
+        yield Paragraph(Verbatim(about), page=PAGE)
+    if not view.measured():
+        yield Paragraph("No readings of this cell are stored yet.", page=PAGE, level="warning")
+        return
+    headed = {"What was found": verdict.found, "How far to trust it": verdict.trust, "What would help": verdict.improve}
+    paragraphs = [(heading, " ".join(sentences)) for heading, sentences in headed.items() if sentences]
+    yield Findings("Verdict", paragraphs, page=PAGE, grade=verdict.grade)
+    for place, warning in enumerate(_warnings(view)):
+        yield replace(warning, folded=place >= _UNFOLDED_WARNINGS and bool(warning.title))
+    yield Facts(verdict.headlines, page=PAGE)
 
 
 def about_cell(view: CellView) -> str:

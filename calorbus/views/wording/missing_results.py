@@ -88,6 +88,8 @@ def main_causes(view: CellView, plan: Plan) -> dict[str, str]:
 
 def outdated(view: CellView, plan: Plan) -> list[str]:
     """Stored results that the campaign file, as it now is, would not give."""
+    if view.snapshot.is_held:
+        return []
     planned = derived_streams(view.campaign, plan, _catalogue(view))
     stored = [stream for stream in view.streams.values() if stream.revision and view.cell in view.campaign.cells]
     return [s.name for s in stored if s.name not in planned or planned[s.name].revision != s.revision]

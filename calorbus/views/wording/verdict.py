@@ -5,6 +5,7 @@ for cell, verdict in verdicts(campaign).items():
 """
 
 import math
+import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -48,6 +49,15 @@ class Verdict:
     def sentences(self) -> list[str]:
         """All the sentences, in reading order."""
         return [*self.found, *self.trust, *self.improve]
+
+    def __str__(self) -> str:
+        paragraphs = [textwrap.fill(" ".join(each), 98) for each in (self.found, self.trust, self.improve) if each]
+        width = max((len(label) for label, _ in self.headlines), default=0)
+        return "\n".join([*paragraphs, *(f"  {label:<{width}}  {value}" for label, value in self.headlines)])
+
+    def _repr_pretty_(self, printer: Any, _is_cycle: bool) -> None:
+        """What IPython and notebooks show."""
+        printer.text(str(self))
 
 
 def verdicts(campaign: Campaign) -> dict[str, Verdict]:
