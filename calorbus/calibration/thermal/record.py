@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calorbus.api import Cell, Field, Rows, Unavailable
+from calorbus.api.gaps import gaps_before
 from calorbus.bus.rows import FOREVER
 from calorbus.calibration import Say
 from calorbus.calibration.inputs import Measured, Sources
@@ -117,7 +118,7 @@ def _kind(state: Rows) -> tuple[bool, float | None]:
 
 def _longest_stretch(samples: Rows, cell: Cell, say: Say) -> Rows:
     if len(samples) >= _FEWEST_POINTS:
-        breaks = np.cumsum(np.diff(samples.time_ns, prepend=samples.time_ns[0]) > cell.max_gap_s * 1e9)
+        breaks = np.cumsum(gaps_before(samples.time_ns, cell.max_gap_s * 1e9))
         stretches = [samples[a:b] for a, b in runs(breaks, samples.columns.get("gaps", breaks))]
         samples = max(stretches, key=lambda stretch: int(np.ptp(stretch.time_ns)))
         if len(stretches) > 1:

@@ -1,6 +1,8 @@
-"""Whether a forward fit can be trusted, and if not, the true reason."""
+"""Whether a forward fit can be trusted, the true reason if not, and what it says of a model."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,7 @@ WORST_TAU, WORST_RESISTANCE = 0.25, 0.25
 """The largest relative uncertainties of a model that is used."""
 SHARP_DEPARTURE = 0.1
 """A departure from R that is known this well counts even if the fit is refused: the cell no longer warms the sensor."""
+_LEAST_DEPARTURE, _DEPARTURE_SIGMAS = 0.1, 3
 _FEWEST_POINTS = 20
 _LEAST_RETURN, _LEAST_LOSS_V = 0.3, 0.3
 _LEAST_TAUS, _ENOUGH_S = 4.0, 2 * 3600
@@ -21,6 +24,17 @@ _DISTURBED_RATIO, _CLEAR_RISE_RATIO = 5, 20
 _SHORTEST_REST_S = 290
 _SETTLING_S = 50
 """The start of a rest is left out: the sensor lags the core, and concentration gradients still release heat."""
+
+
+class Finding(Enum):
+    """What a cycle's own fit says of the model's R."""
+
+    AGREES = auto()
+    DEPARTS = auto()
+    """The fit is trusted, and has another R."""
+    LOST = auto()
+    """The fit is refused, yet rules the model's R out: the cell's heat no longer reaches the sensor."""
+    UNCLEAR = auto()
 
 
 class Refusal(NamedTuple):
@@ -113,7 +127,19 @@ def departure(fit: ForwardFit, resistance_K_per_W: float) -> Estimate:
 
 def contradicts(share: Estimate, model_share: float = 0.0) -> bool:
     """Whether such a departure is real and large enough to matter. `model_share` is the model's own uncertainty."""
-    return bool(abs(share.value) > max(3 * np.hypot(share.std, model_share), 0.1))
+    return bool(abs(share.value) > max(_DEPARTURE_SIGMAS * np.hypot(share.std, model_share), _LEAST_DEPARTURE))
+
+
+def finding(cycling: Cycling, fit: ForwardFit, model: Mapping[str, Any]) -> Finding:
+    """The one rule by which a cycle contradicts a model, which is given as a row of `thermal_model`.
+
+    The departure must be large enough to matter, and real beside the uncertainties of the fit and the calibration.
+    """
+    resistance = model["resistance_K_per_W"]
+    share, model_share = departure(fit, resistance), model["calibration_std_K_per_W"] / resistance
+    if not refusal_after_fit(cycling, fit):
+        return Finding.DEPARTS if contradicts(share, model_share) else Finding.AGREES
+    return Finding.LOST if contradicts(share, model_share) and share.std <= SHARP_DEPARTURE else Finding.UNCLEAR
 
 
 def rests_of(cycling: Cycling) -> list[Rest]:

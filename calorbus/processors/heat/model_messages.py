@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from calorbus.physics.forward_fit import ForwardFit
+from calorbus.physics.calibration import Estimate
+from calorbus.physics.forward_fit import ForwardFit, Known
 from calorbus.processors.heat.fit_trust import REFUSALS
 from calorbus.processors.heat.self_calibration import FROM_GIVEN_CAPACITY, Model
 
@@ -26,23 +27,29 @@ def adopted(model: Model) -> str:
     )
 
 
-def refused(model: Model) -> str:
+def refused(model: Model, known: Known) -> str:
     """Why there is no model, and what to do."""
     reason, advice = REFUSALS[model.refusal]
     rests = f" The rests give only R·C = {model.tau.value:.0f} ± {model.tau.std:.0f} s."
     shows_tau = np.isfinite(model.tau.value) and np.isnan(model.resistance.value)
-    return (
-        f"Heat cannot be computed: {reason}.{rests * bool(shows_tau)} {advice} Or give the `thermal` line that "
-        "`calorbus calibrate thermal` prints for another run on this rig."
-    )
+    instead = "Or give the `thermal` line that `calorbus calibrate thermal` prints for another run on this rig."
+    if model.overrules_offset:
+        instead = "The given equilibrium or ambient offset cannot be right: remove it from the cell's `thermal` table."
+    elif any(known):
+        instead = "The values in the cell's `thermal` table are not enough without that."
+    return f"Heat cannot be computed: {reason}.{rests * bool(shows_tau)} {advice} {instead}"
 
 
-def contradicted(fit: ForwardFit, model: Mapping[str, Any]) -> str:
-    """A cycle contradicts an R that the user gave."""
+def contradicted(fit: ForwardFit, model: Mapping[str, Any], given_keys: list[str], *, was_right: bool) -> str:
+    """A cycle contradicts an R that the user gave, with the other keys that may share the blame."""
+    cause = _cause(fit, model)
+    if not was_right:
+        unproven = "No cycle has borne it out, so it may be wrong for this rig, or the voltage may include leads."
+        cause = f"{unproven} If not: {cause[0].lower()}{cause[1:]}"
     return (
-        f"{_balance(fit, model)} Heat is still computed with the given value, so it is off by about "
+        f"{_balance(fit, model)} Heat is still computed with the given resistance_K_per_W, so it is off by about "
         f"{100 * (fit.resistance_K_per_W.value / model['resistance_K_per_W'] - 1):+.0f} %, and its band is widened. "
-        f"{_cause(fit, model)} If neither happened, correct the cell's `thermal` table or remove it."
+        f"{cause} To calibrate from the cycling, remove {', '.join(given_keys)} from the cell's `thermal` table."
     )
 
 
@@ -84,10 +91,23 @@ def _cause(fit: ForwardFit, model: Mapping[str, Any]) -> str:
 def other_capacity(fit: ForwardFit, given_J_per_K: float) -> str:
     """The cycling shows another C than the given one."""
     found = fit.heat_capacity_J_per_K
+    effect = "That value makes changes of heat too large."
+    if found.value > given_J_per_K:
+        effect = "A surface sensor sees more than mass × specific heat, so that value makes changes of heat too small."
     return (
         f"The cycling shows a heat capacity of {found.value:.3g} ± {found.std:.2g} J/K, but {given_J_per_K:.3g} is "
-        "given. A surface sensor sees more than mass × specific heat, so that value makes changes of heat too small. "
-        "Remove heat_capacity_J_per_K from the cell's `thermal` table to use the calibrated one."
+        f"given. {effect} Remove heat_capacity_J_per_K from the cell's `thermal` table to use the calibrated one."
+    )
+
+
+def other_offset(key: str, given: float, found: Estimate, error_W: float) -> str:
+    """The data contradict a given offset. `error_W` is what that has done to the heat so far, if it has served."""
+    effect = "The given value is not used."
+    if error_W:
+        effect = f"Heat so far may be off by {error_W:.2g} W; from here on the given value is not used."
+    return (
+        f"The data contradict the given {key} = {given:g}: they give {found.value:.3f} ± {found.std:.2g}. {effect} "
+        f"Remove {key} from the cell's `thermal` table, and it is found from the data throughout."
     )
 
 

@@ -6,12 +6,16 @@ import numpy as np
 
 from calorbus.api import Thermal
 from calorbus.physics.calibration import Estimate, fit_rests
-from calorbus.physics.forward_fit import Cycling, ForwardFit, Known, fit_forward
+from calorbus.physics.forward_fit import Cycling, ForwardFit, Known, Start, fit_forward
 from calorbus.processors.heat.fit_trust import WORST_TAU, refusal_after_fit, refusal_before_fit, rests_of
 
 UNKNOWN = Estimate(np.nan, np.nan)
 FROM_GIVEN_CAPACITY = "C given, R from rests"
 _WORST_OFFSET_K = 0.5
+_OFFSET_SIGMAS, _OFFSET_SHARE, _RESTS_APART_K = 4, 0.1, 0.3
+"""A given offset is wrong if it is off by this share of the mean rise; in rests, by more than baselines wander."""
+_PRECISE_RESISTANCE = 0.015
+"""A fit that knows R this well has no need of a given offset."""
 
 
 class Model(NamedTuple):
@@ -25,6 +29,8 @@ class Model(NamedTuple):
     origin: str = "incomplete"
     refusal: str = ""
     fit: ForwardFit | None = None
+    overrules_offset: bool = False
+    """Whether the data contradict a given offset, and it has their own instead."""
 
 
 def known_of(thermal: Thermal, *, has_ambient: bool) -> Known:
@@ -49,25 +55,67 @@ def given_model(known: Known, offset: Estimate, origin: str) -> Model:
 
 
 def calibrate(cycling: Cycling, known: Known) -> Model:
-    """What is given stays as it is. Rests serve where they are enough; otherwise the temperature is fitted forward."""
-    resistance, capacity, _ = known
-    by_rests = _from_rests(cycling, known) if resistance and capacity else None
-    if by_rests and not by_rests.refusal:
-        return by_rests
-    refusal = refusal_before_fit(cycling)
-    if not refusal:
-        # One given value does not bind the other, since mass × specific heat is not the C that the sensor sees.
-        fit = fit_forward(cycling, known if resistance and capacity else Known(offset_K=known.offset_K))
+    """A given C or R stays as it is. Rests serve where they are enough; otherwise the temperature is fitted forward."""
+    if known.resistance_K_per_W and known.heat_capacity_J_per_K:
+        return _offset_alone(cycling, known)
+    refusal, fit = refusal_before_fit(cycling), None
+    if refusal:
+        overrules_offset = offset_against_given(cycling, known.offset_K) is not None
+    else:  # one given value does not bind the other, since mass × specific heat is not the C that the sensor sees
+        fit, overrules_offset = fit_own_model(cycling, known.offset_K)
         refusal = refusal_after_fit(cycling, fit)
-        if refusal and bool(resistance) != bool(capacity):
-            fit = fit_forward(cycling, known)
-            refusal = refusal_after_fit(cycling, fit)
-        if resistance and capacity and fit.offset_K.std < _WORST_OFFSET_K:
-            return given_model(known, fit.offset_K, "C and R given, offset from the cycling")._replace(fit=fit)
-        if not refusal and not (resistance and capacity):
-            return model_of(fit, known)
-    by_rests = by_rests or _from_rests(cycling, known)
-    return by_rests._replace(refusal=refusal or by_rests.refusal) if by_rests.refusal else by_rests
+    if overrules_offset:
+        known = known._replace(offset_K=None)
+    if fit and refusal and (known.resistance_K_per_W or known.heat_capacity_J_per_K):
+        fit = fit_forward(cycling, known)
+        refusal = refusal_after_fit(cycling, fit)
+    model = model_of(fit, known) if fit and not refusal else _from_rests(cycling, known)
+    return model._replace(refusal=model.refusal and refusal, overrules_offset=overrules_offset)
+
+
+def _offset_alone(cycling: Cycling, known: Known) -> Model:
+    by_rests = _from_rests(cycling, known)
+    if not by_rests.refusal:
+        return by_rests
+    if refusal := refusal_before_fit(cycling):
+        return by_rests._replace(refusal=refusal)
+    fit = fit_forward(cycling, known)
+    if fit.offset_K.std < _WORST_OFFSET_K:
+        return given_model(known, fit.offset_K, "C and R given, offset from the cycling")._replace(fit=fit)
+    return by_rests._replace(refusal=refusal_after_fit(cycling, fit) or by_rests.refusal)
+
+
+def fit_own_model(cycling: Cycling, offset: Estimate | None, start: Start | None = None) -> tuple[ForwardFit, bool]:
+    """The cycling's own C and R, and whether it contradicts the given offset. If it does not, that offset may help."""
+    free = fit_forward(cycling, Known(), start)
+    if offset is None:
+        return free, False
+    refusal = refusal_after_fit(cycling, free)
+    if not refusal and _is_apart(free.offset_K, offset, _OFFSET_SHARE * free.resistance_K_per_W.value * free.loss_W):
+        return free, True
+    if not refusal and free.resistance_K_per_W.relative_std < _PRECISE_RESISTANCE:
+        return free, False
+    held = fit_forward(cycling, Known(offset_K=offset), start if refusal else free.solution)
+    if not refusal_after_fit(cycling, held):
+        return held, False
+    # Without a rest only the sum of the offset and the rise is known, but a cell's losses cannot cool it.
+    cools = held.resistance_K_per_W.value < -_OFFSET_SIGMAS * held.resistance_K_per_W.std and held.loss_W > 0
+    if refusal in ("no_rest", "too_short") and cools:
+        return free, True
+    return (held, False) if refusal else (free, _is_apart(free.offset_K, offset, 0.0))
+
+
+def offset_against_given(cycling: Cycling, given: Estimate | None) -> Estimate | None:
+    """Where the last rest settles, if it is long enough to show that, and contradicts the given offset."""
+    if given is None or not (rests := rests_of(cycling)):
+        return None
+    fit = fit_rests(rests[-1:])
+    has_settled = np.ptp(rests[-1].time_s) > 2 * fit.time_constant_s.value > 4 * fit.time_constant_s.std
+    return fit.offset_K if has_settled and _is_apart(fit.offset_K, given, _RESTS_APART_K) else None
+
+
+def _is_apart(found: Estimate, given: Estimate, harmless_K: float) -> bool:
+    return bool(abs(found.value - given.value) > max(_OFFSET_SIGMAS * np.hypot(found.std, given.std), harmless_K))
 
 
 def model_of(fit: ForwardFit, known: Known) -> Model:
