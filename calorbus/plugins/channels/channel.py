@@ -6,14 +6,11 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from calorbus.api.limits import OPEN_CODES, OVERLOAD, POSSIBLE_DEGC
 from calorbus.physics.sensors import thermocouple_degC
 from calorbus.plugins.channels.sensor import Floats, Sensor
 from calorbus.plugins.heat_flux.thermopile import Thermopile
 
-_OVERLOAD = 9.8e37  # SCPI instruments, and the logs that they write, give ±9.9E+37
-_OPEN_CODES = (-9999.0, -9999.9, -99999.0)
-POSSIBLE_DEGC = (-200.0, 1400.0)
-"""A temperature outside this range is a logger's code for an open sensor."""
 _MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0}
 
 
@@ -93,7 +90,7 @@ class Channel(Sensor):
     def raw(self, reading: Floats) -> Floats:
         """NaN for an open sensor's code and outside `valid`; a voltage is in µV."""
         low, high = self.valid or (-np.inf, np.inf)
-        is_code = (np.abs(reading) >= _OVERLOAD) | np.isin(reading, _OPEN_CODES)
+        is_code = (np.abs(reading) >= OVERLOAD) | np.isin(reading, OPEN_CODES)
         reading = np.where(~is_code & (reading >= low) & (reading <= high), reading, np.nan)
         return (reading * self.scale + self.offset) * _MICROVOLTS[self.unit or "V"] if self.is_voltage else reading
 

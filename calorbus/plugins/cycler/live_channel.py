@@ -8,8 +8,6 @@ from pydantic import Field, PositiveInt, model_validator
 from calorbus.api import Settings
 from calorbus.plugins.channels import Channel, SensorMap
 
-_POSSIBLE_DEGC = (-200, 1000)
-
 
 class CyclerChannel(Settings):
     """A cycler's channel, and the thermometers that the cycler has for it."""
@@ -35,7 +33,7 @@ class CyclerChannel(Settings):
 
     def temperature_sensors(self) -> list[Channel]:
         """One for each of `thermometers`, in that order."""
-        return [Channel(channel=self.channel, field=name, valid=_POSSIBLE_DEGC) for name in self.thermometers.values()]
+        return [Channel(channel=self.channel, field=name) for name in self.thermometers.values()]
 
 
 def check_distinct(channels: Sequence[CyclerChannel]) -> None:

@@ -41,7 +41,7 @@ class Intervals:
         is_long[1:2] |= span_ns[1:2] > bridged_ns  # the first interval has no pace before it
         hides_step = span_ns * step_A > _DOUBTFUL_HOURS * 3.6e12 * rows["one_c_A"]
         at = start + np.flatnonzero((is_long | hides_step)[start:])
-        waiting = [] if ending else at[at + _AHEAD_ROWS >= len(rows)]
+        waiting = at[(at + _AHEAD_ROWS >= len(rows)) & (not ending)]
         stop = int(waiting[0]) if len(waiting) else len(rows)
         pause, late = np.zeros((2, len(rows)), dtype=bool)
         if len(at := at[at < stop]):

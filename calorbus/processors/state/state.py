@@ -69,10 +69,8 @@ class State(api.Processor):
 
     def process(self, rows: Rows) -> Rows | None:
         rows = rows[np.isfinite(rows["current_A"])]
-        one_c_A = self.cell.capacity_Ah
-        if not one_c_A:
-            one_c_A = np.maximum.accumulate(np.maximum(np.abs(rows["current_A"]), self.largest_A))
-            self.largest_A = float(one_c_A.max(initial=self.largest_A))
+        largest_A = np.maximum.accumulate(np.r_[self.largest_A, np.abs(rows["current_A"])])
+        self.largest_A, one_c_A = float(largest_A[-1]), self.cell.capacity_Ah or largest_A[1:]
         return self._count(self.intervals.take(Rows(rows.time_ns, rows.columns, one_c_A=one_c_A), ending=False))
 
     def finish(self) -> Rows | None:

@@ -43,7 +43,7 @@ class UnloggedRests:
 
     def see(self, step: Rows) -> None:
         """The next rows, which are of one step."""
-        loaded = np.flatnonzero(step["faint"] == 0) if step["direction"][0] else ()
+        loaded = np.flatnonzero((step["faint"] == 0) & (step["direction"] != 0))
         if len(loaded):
             before_V = self.last.get("voltage_V", step["voltage_V"][0])
             if self.load.get("step") != step["step"][0]:

@@ -9,7 +9,7 @@ _HOUR_S, _DAY_S = 3600.0, 86_400.0
 COUNTS_FOR_S = {
     # The readings were withheld. A sensor that stays so is reported by its worker for as long as that lasts.
     **dict.fromkeys(("impossible_value", "spike", "stuck_sensor", "lone_time_stamp"), _HOUR_S),
-    **dict.fromkeys(("time_runs_backwards", "energy_balance", "heat_capacity"), _DAY_S),
+    **dict.fromkeys(("time_runs_backwards", "maybe_stuck", "energy_balance", "heat_capacity"), _DAY_S),
     **dict.fromkeys(("given_offset", "heat_scale", "calorimeter_balance", "etis_timing", "etis_heat_mismatch"), _DAY_S),
     **dict.fromkeys(("reversed_current", "current_unit", "impossible_capacity", "clocks_apart", "no_overlap"), _DAY_S),
     **dict.fromkeys(("bucket_created_again", "rows_refused"), math.inf),

@@ -7,23 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calorbus.api import Block, Cell, Rows, Stream
+from calorbus.api.limits import limits_of
 from calorbus.bus.history import EARLIER
 from calorbus.runtime import checkpoint
 from calorbus.runtime.events import event_rows
 from calorbus.runtime.processing.checks.correcting import corrected, trusted
-from calorbus.runtime.processing.checks.limits import limits_of
 from calorbus.runtime.processing.checks.order import has_lone_start, stretches_in_order
 from calorbus.runtime.processing.checks.readings import ReadingCheck
 from calorbus.runtime.processing.checks.stamps import ROW, Finding, StampCheck
+from calorbus.runtime.processing.checks.stuck import StuckCheck
 from calorbus.runtime.processing.checks.wording import event_for
 from calorbus.runtime.processing.plan import PlannedCheck
 from calorbus.runtime.processing.row_cache import RowCache
 
 _EPISODE_NS = 3600 * 10**9
 """Faults of one kind and sensor that follow each other within this time share one event."""
-_ALWAYS_TOLD = ("stuck_sensor", "clock_set_back")
-_WARMING_C_RATE, _WARMING_A, _WARMING_WITHOUT_CAPACITY_A = 0.2, 0.05, 1.0
-"""A current warms a cell for certain if it is above both of the first two."""
+_ALWAYS_TOLD = ("stuck_sensor", "maybe_stuck", "clock_set_back")
 _KEPT_NOTICES = 10
 _STATE = ("row", "closed_at", "event_row", "last_faults_ns", "standing", "stamps", "readings")
 """The checkpoint's keys, which are a stored format."""
@@ -90,10 +89,13 @@ class StreamChecker:
     def step(self, load: Load | None, *, may_close: bool = True) -> tuple[list[Block], int]:
         """Check some rows. Returns any events, and how many rows were passed."""
         findings: list[Finding] = []
-        moved_rows = self._check(findings, may_close) if self.closed_at is None else 0
+        moved_rows = 0
+        # Reading can fail while the hub is away. So a step reads before it changes anything, and does one job.
         for name, reading in self.readings.items():
-            if self._limits[name].follows_load and reading.stuck.next_suspect():
-                moved_rows += self._weigh(reading, load, findings)
+            if not moved_rows and self._limits[name].follows_load and reading.stuck.next_suspect():
+                moved_rows = self._weigh(reading.stuck, load, findings)
+        if not moved_rows and self.closed_at is None:
+            moved_rows = self._check(findings, may_close)
         if moved_rows:
             self._note_progress()
         return self._tell(findings), moved_rows
@@ -126,12 +128,10 @@ class StreamChecker:
         rows = Rows(rows.time_ns, columns | {ROW: np.arange(block.first_row, block.end_row)})
         return rows if kept is None else rows[kept]
 
-    def _weigh(self, reading: ReadingCheck, load: Load | None, findings: list[Finding]) -> int:
-        stuck, capacity_Ah = reading.stuck, self._cell.capacity_Ah
+    def _weigh(self, stuck: StuckCheck, load: Load | None, findings: list[Finding]) -> int:
         if load is None:
             stuck.suspects.clear()
             return 0
-        least_A = max(_WARMING_C_RATE * capacity_Ah, _WARMING_A) if capacity_Ah else _WARMING_WITHOUT_CAPACITY_A
         if stuck.load_layout != load.layout:
             stuck.load_layout, stuck.load_row = load.layout, 0
         block = load.read(stuck.load_row)
@@ -140,7 +140,7 @@ class StreamChecker:
         before, used = (stuck.load_row, len(stuck.suspects)), 0
         while stuck.next_suspect() and used < len(block.rows):
             waiting = len(stuck.suspects)
-            used += stuck.weigh(block.rows[used:], least_A, self.stamps.max_gap_ns, findings)
+            used += stuck.weigh(block.rows[used:], self._cell, findings)
             if len(stuck.suspects) == waiting:
                 break
         stuck.load_row = block.first_row + used

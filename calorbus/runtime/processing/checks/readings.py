@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calorbus.api import Rows
-from calorbus.runtime.processing.checks.limits import Limits
+from calorbus.api.limits import Limits
 from calorbus.runtime.processing.checks.stamps import LOOK_AHEAD_ROWS, ROW, Finding
-from calorbus.runtime.processing.checks.stuck import StuckCheck
+from calorbus.runtime.processing.checks.stuck import LEAP_SPIKES, StuckCheck
 
 Floats = NDArray[np.float64]
 _USUAL_ROWS, _USUAL_RANK = 16, 11
@@ -14,7 +14,10 @@ _USUAL_ROWS, _USUAL_RANK = 16, 11
 _TIMES_USUAL, _TIMES_FINEST, _UNKNOWN_FINEST = 10, 3.5, 1.0
 _SPIKE_S = 50.0
 """A jump must be faster than the field's `spike` in this time. Slower ones are real, in a slow log."""
-_RETURN_SHARE = 0.3
+_RETURN_SHARE, _CLEAN_RETURN_SHARE, _CLEAN_SPIKE_S = 0.3, 0.02, 10.0
+"""Between slow rows a real excursion can fade. It counts only if it is five times as fast, and leaves no trace."""
+_CURRENT_STEP_SHARE, _UNEXPLAINED_FACTOR = 0.05, 5
+"""No current takes a cell's voltage to a fifth, or to five times as much."""
 _LASTING_ROWS = 10
 
 
@@ -68,7 +71,7 @@ class ReadingCheck:
         steps = np.where(changes[start:] > 1e-9 * np.abs(values[start:]), changes[start:], np.inf)
         finest = np.minimum.accumulate(np.concatenate([[self.finest], steps]))
         jumps = _jumps(rows.time_ns, changes, start, finest, limits)
-        stop, spikes, lasting = self._judge(values, jumps, final=final)
+        stop, spikes, leaps = self._judge(rows, jumps, limits, final=final)
         if spikes:
             values = values.copy()
             findings += [
@@ -77,9 +80,8 @@ class ReadingCheck:
             values[spikes] = np.nan
             self.spike_rows = np.concatenate([self.spike_rows, rows[ROW][spikes]])
         if limits.varies:
-            decided = Rows(rows.time_ns, rows.columns, value=values)[start:stop]
-            settled_jumps = {int(rows[ROW][index]): float(changes[index]) for index in lasting}
-            self.stuck.take(decided, settled_jumps, limits, findings)
+            decided = Rows(rows.time_ns[start:], {ROW: rows[ROW][start:]}, value=values[start:], finest=finest[1:])
+            self.stuck.take(decided[: stop - start], rows[ROW][leaps].tolist(), limits, findings)
         self.finest, self.held_count = float(finest[stop - start]), len(rows) - stop
         self.rows = rows[np.arange(max(stop - _USUAL_ROWS - 1, 0), len(rows))]
 
@@ -100,38 +102,56 @@ class ReadingCheck:
             self.latest_ns, self.impossible_count = int(rows.time_ns[good[-1]]), int((wrong > good[-1]).sum())
         else:
             self.impossible_count += len(wrong)
-        return Rows(rows.time_ns, {ROW: rows[ROW], "value": values})
+        cause = {"current_A": rows.columns.get("current_A", np.nan)} if self.field == "voltage_V" else {}
+        return Rows(rows.time_ns, {ROW: rows[ROW], "value": values, **cause})
 
     @staticmethod
-    def _judge(values: Floats, jumps: list[int], *, final: bool) -> tuple[int, list[int], list[int]]:
-        """Where readings must be held from, which are spikes, and which jumps stay at their new level."""
+    def _judge(rows: Rows, jumps: dict[int, float], limits: Limits, *, final: bool) -> tuple[int, list[int], list[int]]:
+        """Where readings must be held from, which are spikes, and which leap to a new level as no cell can."""
         spikes: list[int] = []
-        lasting: list[int] = []
+        leaps: list[int] = []
         done = -1
-        for index in jumps:
+        for index, noise in jumps.items():
             if index <= done:
                 continue
-            before, *ahead = values[index - 1 : index + LOOK_AHEAD_ROWS + 1].tolist()
+            around = rows[index - 1 : index + LOOK_AHEAD_ROWS + 1]
+            before, *ahead = around["value"].tolist()
             away = [abs(value - before) for value in ahead]
             back = [count for count in range(1, len(away)) if away[count] < _RETURN_SHARE * away[0]]
             if back and min(away[: back[0]]) > (1 - _RETURN_SHARE) * away[0]:
-                spikes += range(index, index + back[0])
+                spikes += [] if _may_be_real(around[: back[0] + 2], noise, limits) else range(index, index + back[0])
                 done = index + back[0]
             elif len(ahead) <= LOOK_AHEAD_ROWS and not final:
-                return index, spikes, lasting
-            elif len(ahead) > 1 and abs(ahead[1] - ahead[0]) < _RETURN_SHARE * away[0]:
-                lasting.append(index)
-        return len(values), spikes, lasting
+                return index, spikes, leaps
+            elif limits.follows_load and len(ahead) > 1 and abs(ahead[1] - ahead[0]) + noise < _RETURN_SHARE * away[0]:
+                is_sudden = np.ptp(around.time_ns[:3]) <= 1.5 * limits.recovery_s * 1e9
+                # A pulse can warm a cell by several kelvin from one row to the next, but nothing cools it so.
+                leaps += [index] if is_sudden and (ahead[0] < before or away[0] >= LEAP_SPIKES * limits.spike) else []
+        return len(rows), spikes, leaps
 
 
-def _jumps(times: NDArray[np.int64], changes: Floats, start: int, finest: Floats, limits: Limits) -> list[int]:
-    """The readings from `start` on that change far more, and faster, than the sensor has been changing."""
+def _may_be_real(rows: Rows, noise: float, limits: Limits) -> bool:
+    """Whether a jump and its return can be explained: a voltage by the current, and a temperature by cooling."""
+    before, first, *_ = values = rows["value"]
+    if "current_A" in rows:
+        is_steady = np.ptp(rows["current_A"]) <= _CURRENT_STEP_SHARE * np.abs(rows["current_A"]).max()
+        return not is_steady and abs(before) / _UNEXPLAINED_FACTOR < abs(first) < abs(before) * _UNEXPLAINED_FACTOR
+    if limits.recovery_s == np.inf:
+        return False
+    size, took_s = abs(values[-2] - before), (rows.time_ns[-1] - rows.time_ns[-2]) / 1e9
+    clean_share = _CLEAN_RETURN_SHARE if size > limits.spike * took_s / _CLEAN_SPIKE_S else 0.0
+    return bool(abs(values[-1] - before) + noise > size * max(np.exp(-took_s / limits.recovery_s), clean_share))
+
+
+def _jumps(times: NDArray[np.int64], changes: Floats, start: int, finest: Floats, limits: Limits) -> dict[int, float]:
+    """The readings from `start` on that change far more, and faster, than the sensor has; each with its noise."""
     large = start + np.flatnonzero(changes[start:] >= limits.spike)
     if not len(large):
-        return []
-    earlier = np.nan_to_num(changes[np.maximum(large[:, None] - np.arange(1, _USUAL_ROWS + 1), 0)])
+        return {}
+    earlier = np.nan_to_num(changes[np.maximum(large[:, None] - np.arange(1, _USUAL_ROWS + 1), 1)])
     usual = np.partition(earlier, _USUAL_RANK, axis=1)[:, _USUAL_RANK]
     step = np.minimum(finest[large - start], _UNKNOWN_FINEST)
     took_s = (times[large] - times[large - 1]) / 1e9
     least = np.maximum.reduce([_TIMES_USUAL * usual, _TIMES_FINEST * step, limits.spike * took_s / _SPIKE_S])
-    return list(large[changes[large] > least].tolist())
+    is_jump = changes[large] > least
+    return dict(zip(large[is_jump].tolist(), np.maximum(usual, step)[is_jump].tolist(), strict=True))
