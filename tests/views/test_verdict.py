@@ -29,6 +29,7 @@ def cell_in(folder, fade=0.01, **options):
 
 def grade(campaign, cycle, word, balance=1.03):
     row = Rows(0, cycle=cycle, grade=word, energy_balance=balance, agreement_mV_per_K=0.012, band_mV_per_K=0.021)
+    row = Rows(0, row.columns, scale_from="given R")
     stored.store(campaign, "A", "quality", Rows(0, row.columns, limit=LIMIT, advice=ADVICE))
 
 

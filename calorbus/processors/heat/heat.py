@@ -24,6 +24,11 @@ def is_heat_measured(thermal: Thermal, available: Callable[[str], bool]) -> bool
     return thermal.method in ("auto", "measured") and has_calorimeter
 
 
+def calorimeter_fields(available: Callable[[str], bool]) -> list[str]:
+    """The fields whose sum is the measured heat."""
+    return ["measured_heat_W"] if available("measured_heat_W") else list(_ELECTRODES)
+
+
 class Heat(api.Processor):
     """The heat that the cell releases, for each row of its temperature or its calorimeter."""
 
@@ -51,8 +56,7 @@ class Heat(api.Processor):
         self.is_measured = is_heat_measured(self.cell.thermal, available)
         if self.is_measured:
             temperatures = list(filter(available, ("surface_degC", "internal_degC", "ambient_degC")))
-            measured = ["measured_heat_W"] if available("measured_heat_W") else list(_ELECTRODES)
-            self.inputs, self.optional = measured, ["current_A", *temperatures[:1]]
+            self.inputs, self.optional = calorimeter_fields(available), ["current_A", *temperatures[:1]]
         elif self.cell.thermal.method == "measured":
             raise Unavailable("It needs measured_heat_W, or both positive_heat_W and negative_heat_W.")
         else:

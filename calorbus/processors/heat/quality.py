@@ -1,5 +1,6 @@
 """For each cycle: how far its heat and entropy profile can be trusted."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,14 @@ import numpy as np
 from calorbus import api
 from calorbus.api import Field, Panel, Rows, Unavailable
 from calorbus.physics.agreement import agreement
+from calorbus.processors.heat.calorimeter import CycleLoop, imbalance
 from calorbus.processors.heat.grading import Evidence, judge
+from calorbus.processors.heat.heat import calorimeter_fields, is_heat_measured
+from calorbus.processors.heat.self_calibration import SELF_CALIBRATED
 from calorbus.processors.streaming.accumulators import runs
 
 _MODEL, _PROFILE = "thermal_model.energy_balance", "entropy_profile.dudt_mV_per_K"
+_IMBALANCE = "calorimeter_balance"
 _PATIENCE_CYCLES = 3
 """A cycle's profile may need the next cycle's charge, and on a noisy rig two cycles more."""
 _LOWEST_SOC, _HIGHEST_SOC = 0.095, 0.905
@@ -24,14 +29,16 @@ class Quality(api.Processor):
     """
 
     name = "quality"
-    cell_keys = ("capacity_Ah",)
+    version = 2
+    cell_keys = ("capacity_Ah", "thermal")
     per_sample = False
     inputs = ("state.cycle", "state.soc", "state.charge_Ah")
     follows = (_MODEL, _PROFILE)
     fields = (
         Field("cycle", kind="int"),
         Field("grade", "good, rough or none", kind="text"),
-        Field("energy_balance", "Heat divided by electrical losses; 1 is perfect"),
+        Field("energy_balance", "Heat divided by electrical losses; it should be 1"),
+        Field("scale_from", "calorimeter, given R, or losses: then the balance cannot check the scale", kind="text"),
         Field("residual_K", "RMS residual of the thermal fit"),
         Field("agreement_mV_per_K", "RMS difference between the `fit` and `pair` profiles"),
         Field("band_mV_per_K", "The best profile's median standard uncertainty"),
@@ -48,11 +55,17 @@ class Quality(api.Processor):
         if not available("heat.heat_W"):
             raise Unavailable.without("heat")
         self.has_profiles = available(_PROFILE)
+        self.measured = calorimeter_fields(available) if is_heat_measured(self.cell.thermal, available) else []
+        if self.measured:  # then a thermal model is the thermometer's affair, and says nothing of the heat
+            self.optional = [*self.measured, "state.energy_Wh", "state.gaps", "state.timing_variance", "voltage_V"]
+            self.follows = [_PROFILE]
 
     def start(self) -> None:
         self.followed = {_MODEL: Rows(), _PROFILE: Rows()}
         self.open: list[dict[str, Any]] = []
         """The cycles that have no row yet: `cycle`, whether the `soc_known`, and the depth of its discharge."""
+        self.loop = CycleLoop(self.measured)
+        self.scale_from = "calorimeter" if self.measured else ""
         self.now_ns = 0
 
     def follow(self, field: str, rows: Rows) -> None:
@@ -67,21 +80,44 @@ class Quality(api.Processor):
             while len(self.open) > 1 and self._is_ready(self.open[0]["cycle"]):
                 found.append(self._row(self.open.pop(0)))
             self._see(rows[start:stop])
+            if self.measured:
+                self.loop.add(rows[start:stop])
         return Rows.concat(found)
 
     def finish(self) -> Rows | None:
+        self._close_loop()
         self.now_ns = max([self.now_ns, *(int(rows.time_ns[-1]) for rows in self.followed.values() if len(rows))])
         return Rows.concat([self._row(cycle) for cycle in self.open])
 
     def _see(self, rows: Rows) -> None:
         self.now_ns, number, charge_Ah = int(rows.time_ns[-1]), int(rows["cycle"][0]), rows["charge_Ah"]
         if not self.open or self.open[-1]["cycle"] != number:
+            self._close_loop()
             self.open.append({"cycle": number, "soc_known": False, "highest_Ah": -np.inf, "depth_Ah": 0.0})
         cycle = self.open[-1]
         highest_Ah = np.maximum(np.maximum.accumulate(charge_Ah), cycle["highest_Ah"])
         cycle["highest_Ah"] = float(highest_Ah[-1])
         cycle["depth_Ah"] = max(cycle["depth_Ah"], float((highest_Ah - charge_Ah).max()))
         cycle["soc_known"] |= bool(np.isfinite(rows["soc"]).any())
+
+    def _close_loop(self) -> None:
+        """Balances the measured heat of the cycle that has just ended."""
+        if not (balance := self.loop.close()):
+            return
+        self.open[-1]["measured_balance"] = balance.share
+        if balance.holds():
+            self.said_once.pop(_IMBALANCE, None)
+            return
+        cell = json.dumps(self.cell_name, ensure_ascii=False)
+        corrections = {
+            field: f'[[corrections]] with cell = {cell}, source = "{self.origins[field]}", field = "{field}"'
+            for field in self.measured
+        }
+        self.event("warning", imbalance(balance, corrections), time_ns=self.now_ns, code=_IMBALANCE, once=_IMBALANCE)
+
+    def standing_warnings(self) -> list[str]:
+        """A calorimeter's failed balance stands until a cycle's holds."""
+        return list(self.said_once.values())
 
     def _so_far(self, field: str) -> Rows:
         rows = self.followed[field]
@@ -104,9 +140,11 @@ class Quality(api.Processor):
     def _row(self, cycle: dict[str, Any]) -> Rows:
         models, profiles = (self._take(field, cycle["cycle"]) for field in (_MODEL, _PROFILE))
         model = {name: column[-1] for name, column in models.columns.items()} if len(models) else {}
+        if model:  # a short cycle may have no row of its own, and keeps the model before it
+            self.scale_from = _scale_from(model)
         fit, pair = (_middle(profiles, method) for method in ("fit", "pair"))
         best = fit if len(fit) else pair
-        balance = model.get("energy_balance", np.nan)
+        balance = cycle.get("measured_balance", model.get("energy_balance", np.nan))
         if np.isnan(balance) and len(best):
             balance = best["energy_balance"][0]
         apart = agreement(*((p["soc"], p["dudt_mV_per_K"]) for p in (fit, pair))) if len(fit) and len(pair) else None
@@ -117,10 +155,17 @@ class Quality(api.Processor):
             verdict._asdict(),
             cycle=cycle["cycle"],
             energy_balance=balance,
+            scale_from=self.scale_from,
             residual_K=model.get("residual_K", np.nan),
             agreement_mV_per_K=apart.rms if apart else np.nan,
             band_mV_per_K=np.median(best["dudt_std_mV_per_K"]) if len(best) else np.nan,
         )
+
+
+def _scale_from(model: dict[str, Any]) -> str:
+    if np.isnan(model.get("resistance_K_per_W", np.nan)):
+        return ""
+    return "losses" if model["origin"] in SELF_CALIBRATED else "given R"
 
 
 def _middle(profiles: Rows, method: str) -> Rows:

@@ -11,6 +11,8 @@ from calorbus.processors.heat.fit_trust import WORST_TAU, refusal_after_fit, ref
 
 UNKNOWN = Estimate(np.nan, np.nan)
 FROM_GIVEN_CAPACITY = "C given, R from rests"
+SELF_CALIBRATED = ("calibrated from the cycling", "C given, R from the cycling")
+"""The origins of an R that makes heat equal the electrical losses."""
 _WORST_OFFSET_K = 0.5
 _OFFSET_SIGMAS, _OFFSET_SHARE, _RESTS_APART_K = 4, 0.1, 0.3
 """A given offset is wrong if it is off by this share of the mean rise; in rests, by more than baselines wander."""
@@ -120,9 +122,9 @@ def _is_apart(found: Estimate, given: Estimate, harmless_K: float) -> bool:
 
 def model_of(fit: ForwardFit, known: Known) -> Model:
     """The model of a fit that is trusted."""
-    origin = "calibrated from the cycling"
-    if known.heat_capacity_J_per_K or known.resistance_K_per_W:
-        origin = "C given, R from the cycling" if known.heat_capacity_J_per_K else "R given, C from the cycling"
+    origin = SELF_CALIBRATED[bool(known.heat_capacity_J_per_K)]
+    if known.resistance_K_per_W:
+        origin = "R given, C from the cycling"
     resistance = known.resistance_K_per_W or fit.resistance_K_per_W
     capacity = known.heat_capacity_J_per_K or fit.heat_capacity_J_per_K
     tau = Estimate(resistance.value * capacity.value, fit.time_constant_s.std)

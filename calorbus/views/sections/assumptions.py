@@ -133,7 +133,10 @@ def _calibration(view: CellView, models: Rows) -> Iterator[tuple[str, str]]:
     cell = view.streams["thermal_model"].provenance["recipe"]["cell"]
     if "mass_g" in cell and np.isfinite(capacity := model["heat_capacity_J_per_K"]):
         per_kg = 1000 / cell["mass_g"]
-        yield "Specific heat", plus_minus(capacity * per_kg, model["heat_capacity_std_J_per_K"] * per_kg, "J/kg/K")
+        specific = plus_minus(capacity * per_kg, model["heat_capacity_std_J_per_K"] * per_kg, "J/kg/K")
+        yield "Apparent specific heat", f"{specific}, as the sensor sees it, with the fixture"
+    if leads_ohm := cell.get("lead_resistance_ohm"):
+        yield "Leads", f"{1000 * leads_ohm:g} mΩ are taken out of the measured voltage, as given."
 
 
 def _uncertainty(view: CellView, models: Rows, measured: bool) -> Table:
@@ -147,6 +150,7 @@ def _uncertainty(view: CellView, models: Rows, measured: bool) -> Table:
             left_out.append("errors in C and R, which were given without an uncertainty")
         else:
             covered.append("the calibration's uncertainty")
+        left_out.append("leads or contacts in the measured voltage, beyond a given `lead_resistance_ohm`")
         left_out.append("temperature differences that the thermal model ignores")
         left_out.append("drift of the surroundings or of the cooling that no sensor saw")
     if split := view.streams.get("heat_split"):

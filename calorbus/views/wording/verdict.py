@@ -30,6 +30,13 @@ _GRADES = {
     "rough": "The entropy profile is rough: read its shape, not its exact values.",
     "none": "The entropy profile cannot be trusted.",
 }
+_SCALES = {
+    "losses": (
+        "The heat is calibrated against the electrical loss, so its scale rests on the voltage being measured at the "
+        "cell's terminals."
+    ),
+    "given R": "If R was calibrated on this rig, the scale still rests on a voltage measured at the cell's terminals.",
+}
 Quality = dict[str, Any]
 
 
@@ -161,13 +168,15 @@ def _trust(profile: Rows, quality: Quality) -> Iterator[str]:
     band, balance, agreement = (quality[name] for name in ("band_mV_per_K", "energy_balance", "agreement_mV_per_K"))
     if math.isfinite(band) and quality["grade"] != "none":
         yield f"Its typical standard uncertainty is {band:.2g} mV/K."
-    checks = []
-    if math.isfinite(balance):
-        checks.append(f"the heat is {100 * balance:.0f} % of the electrical loss (100 % is perfect)")
+    checks, scale_from = [], quality.get("scale_from", "")
+    if math.isfinite(balance) and scale_from in ("calorimeter", "given R"):
+        checks.append(f"the heat is {100 * balance:.0f} % of the electrical loss (it should be 100 %)")
     if math.isfinite(agreement):
         checks.append(f"two methods differ by {agreement:.2g} mV/K")
     if checks:
         yield f"As a check, {', and '.join(checks)}."
+    if scale_from in _SCALES:
+        yield _SCALES[scale_from]
     if quality["limit"]:
         limit = quality["limit"]
         yield f"The main limit: {limit[0].lower() + limit[1:] if limit[1:2].islower() else limit}"
@@ -212,4 +221,5 @@ def _thermal_headlines(view: CellView, quality: Quality) -> Iterator[tuple[str, 
         resistance = plus_minus(model["resistance_K_per_W"][0], model["resistance_std_K_per_W"][0], "K/W")
         yield "Thermal resistance", resistance
     if math.isfinite(quality.get("energy_balance", math.nan)):
-        yield "Heat over electrical loss", f"{100 * quality['energy_balance']:.0f} %"
+        by_calibration = ", by calibration" * (quality.get("scale_from") == "losses")
+        yield "Heat over electrical loss", f"{100 * quality['energy_balance']:.0f} %{by_calibration}"
