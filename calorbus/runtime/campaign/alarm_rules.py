@@ -205,10 +205,12 @@ AlarmTable = Annotated[AnyRule, Field(discriminator="rule"), BeforeValidator(_kn
 
 
 class NotifyTable(Settings):
-    """Where and when messages about alarms are sent."""
+    """Where and when messages about alarms and warnings are sent."""
 
     urls: list[Secret] = Field(default_factory=list)
     """Where alarms are sent. Each secret holds one apprise URL: mail, chat or a webhook."""
+    warnings: bool = True
+    """Whether the warnings that need no rule, such as that of a stuck sensor, are sent too."""
     settle_s: NonNegativeFloat = 60.0
     """How long an alarm must stay cleared before that is sent, so that a flickering alarm sends few messages."""
     max_age_s: PositiveFloat = 86_400.0

@@ -11,6 +11,9 @@ from calorbus.runtime.events import SYSTEM
 from calorbus.runtime.monitoring.alarms.alarm import AlarmState
 from calorbus.runtime.monitoring.tracker import HealthTracker
 
+ALARM, NODE_FAULT, DOUBTFUL_RESULTS, SINK_INCOMPLETE = "alarm", "node_fault", "doubtful_results", "sink_incomplete"
+"""The codes that other modules look for."""
+
 
 class Severity(IntEnum):
     """The number is the exit code of `calorbus status`."""

@@ -10,13 +10,20 @@ from calorbus.runtime.campaign.node_specs import node_specs
 from calorbus.runtime.events import SYSTEM
 from calorbus.runtime.monitoring import health
 from calorbus.runtime.monitoring.alarms.alarm_set import on_cell
+from calorbus.runtime.monitoring.alarms.targets import rules_of, targets_of
 from calorbus.runtime.monitoring.edits import edit_not_in_force
-from calorbus.runtime.monitoring.findings import Evidence, Finding, Severity
+from calorbus.runtime.monitoring.findings import (
+    ALARM,
+    DOUBTFUL_RESULTS,
+    NODE_FAULT,
+    SINK_INCOMPLETE,
+    Evidence,
+    Finding,
+    Severity,
+)
 from calorbus.runtime.monitoring.holes import hole_findings
 from calorbus.runtime.monitoring.lateness import CellProgress
 from calorbus.runtime.monitoring.size import size_warning
-
-ALARM, NODE_FAULT = "alarm", "node_fault"
 
 
 class NodeVerdict(NamedTuple):
@@ -30,6 +37,7 @@ class NodeVerdict(NamedTuple):
 def judge(evidence: Evidence, more: Iterable[Finding] = ()) -> list[Finding]:
     """Everything that is wrong now, the worst first. It needs no alarm rule. `more` is what only the caller can see."""
     findings = [*_of_the_run(evidence), *_of_the_cells(evidence), *_of_the_sinks(evidence), *hole_findings(evidence)]
+    findings += _of_blind_alarms(evidence)
     return sorted(dict.fromkeys([*findings, *more]), key=lambda finding: -finding.severity)
 
 
@@ -75,11 +83,24 @@ def _of_the_cells(evidence: Evidence) -> Iterator[Finding]:
         standing = [text for report in evidence.reports.values() for text in report.get("warnings", {}).get(cell, ())]
         topics = (stream.topic for stream in tracker.by_cell.get(cell, ()))
         for message in (*standing, *tracker.warnings.in_force(topics, progress.newest_ns)):
-            yield Finding("doubtful_results", f"cell {cell}", f"Cell {cell}: {message}", cell)
+            yield Finding(DOUBTFUL_RESULTS, f"cell {cell}", f"Cell {cell}: {message}", cell)
+
+
+def _of_blind_alarms(evidence: Evidence) -> Iterator[Finding]:
+    dead = {topic: fields for report in evidence.reports.values() for topic, fields in report.get("dead", {}).items()}
+    for name, rule in rules_of(evidence.campaign).items() if dead else ():
+        for target in targets_of(evidence.campaign, rule, evidence.tracker.streams):
+            if any(target.field in dead.get(stream.topic, ()) for stream in target.streams):
+                message = (
+                    f"Alarm '{name}'{on_cell(target.cell)} is blind: its sensor {target.subject} is stuck or open. "
+                    "Check the sensor."
+                )
+                subject = f"the blind alarm '{name}' on {target.subject}"
+                yield Finding("alarm_blind", subject, message, target.cell, needs_event=True)
 
 
 def _of_the_sinks(evidence: Evidence) -> Iterator[Finding]:
     for name in evidence.campaign.sinks:
         topics = (s.topic for s in evidence.tracker.by_cell.get(SYSTEM, ()) if s.writer == f"sink-{name}")
         for message in evidence.tracker.warnings.in_force(topics, evidence.now_ns):
-            yield Finding("sink_incomplete", name, f"Sink '{name}': {message}")
+            yield Finding(SINK_INCOMPLETE, name, f"Sink '{name}': {message}")

@@ -19,7 +19,7 @@ from calorbus.runtime.events import SYSTEM, EventLog
 from calorbus.runtime.monitoring.alarms.alarm_set import AlarmSet, on_cell
 from calorbus.runtime.monitoring.alarms.notifier import Notifier
 from calorbus.runtime.monitoring.alarms.targets import check_rules
-from calorbus.runtime.monitoring.announcer import Announcer
+from calorbus.runtime.monitoring.announcer import Announcer, Messenger
 from calorbus.runtime.monitoring.findings import Evidence, Finding
 from calorbus.runtime.monitoring.folder_search import FolderSearch
 from calorbus.runtime.monitoring.health import HEALTH_STREAM, MONITOR, STATE, alarm_stream
@@ -97,6 +97,7 @@ class Monitor:
         self._alarm_set = AlarmSet(campaign, saved.get("board", {}), CLOCK.now_ns())
         self._notifier = Notifier(campaign.name, campaign.file.notify, saved.get("outboxes", {}))
         self._announcer = Announcer(saved.get("told", ()))
+        self._messenger = Messenger(saved.get("sent", ()))
         self._orders = {topic: TimeOrder(**order) for topic, order in saved.get("orders", {}).items()}
 
     def round(self, *, last: bool = False) -> bool:
@@ -117,7 +118,7 @@ class Monitor:
             if not self._wired:  # a hub that cannot start is a reason for an alarm too
                 self._wire(archive_in(self._node.campaign.data_dir).newest_streams())
         self._looked_s, self._status_rest_s = now_s, status_rest_s(status)
-        self._look(status, publish=last or now_s - self._published_s >= _HEALTH_S)
+        self._look(status, last=last)
         return backlog
 
     def _wire(self, catalogue: Iterable[Stream]) -> None:
@@ -155,23 +156,23 @@ class Monitor:
             self._alarm_set.take(block, CLOCK.now_ns(), tracker.running_s)
         return bool(blocks) and any(tracker.progress_of(topic).cursor < subscriber.heads[topic] for topic in behind)
 
-    def _look(self, status: HubStatus | None, *, publish: bool) -> None:
+    def _look(self, status: HubStatus | None, *, last: bool) -> None:
         now_ns, running_s = CLOCK.now_ns(), self._tracker.running_s
         reading = self._tracker.read(status, now_ns)
         self._alarm_set.look(reading, self._subscriber.ended, now_ns, running_s)
         if status is not None:
             self._notifier.alive(running_s)
-            self._judge(status, now_ns)
+            self._judge(status, now_ns, last=last)
         self._report(reading, now_ns)
         blocks = []
-        if publish:
+        if last or self._looked_s - self._published_s >= _HEALTH_S:
             self._published_s = self._looked_s
             row = Rows(now_ns, reading.summary(), alarms_active=len(self._alarm_set.active()))
             blocks.append(self._block(HEALTH_STREAM, row))
         self._commit(blocks)
 
-    def _judge(self, status: HubStatus, now_ns: int) -> None:
-        if time.monotonic() < self._judge_at_s:
+    def _judge(self, status: HubStatus, now_ns: int, *, last: bool) -> None:
+        if time.monotonic() < self._judge_at_s and not last:
             return
         campaign, tracker, search = self._node.campaign, self._tracker, self._search
         search.start_if_due(tracker.streams)
@@ -184,6 +185,10 @@ class Monitor:
                 s.topic: (s.writer, progress.rate_Hz, progress.gaps) for s, progress in tallies
             }
         self._alarm_set.events += self._announcer.events(self._findings, self._tracker.running_s, now_ns)
+        notify = campaign.file.notify
+        if notify.urls and notify.warnings:
+            news = self._messenger.messages(self._findings, notify.settle_s, tracker.running_s, is_last=last)
+            self._alarm_set.messages += news
         self._judge_at_s = started_s + min(_REST_RATIO * (time.monotonic() - started_s), _LONGEST_JUDGE_S)
 
     def _report(self, reading: HealthSnapshot, now_ns: int) -> None:
@@ -225,7 +230,7 @@ class Monitor:
         if save or self._ticked_s - self._saved_s >= _CHECKPOINT_S:
             self._saved_s, self._saved_outboxes = self._ticked_s, outboxes
             state: dict[str, Any] = {"vitals": self._tracker.state(), "board": alarm_set.state(), "outboxes": outboxes}
-            state |= {"told": self._announcer.told, "orders": self._orders}
+            state |= {"told": self._announcer.told, "sent": self._messenger.told, "orders": self._orders}
             self._publisher.commit([*blocks, *changes], {STATE: checkpoint.dump(state)})
         elif blocks:
             self._publisher.commit(blocks)

@@ -9,9 +9,9 @@ from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import MONITOR, PROCESSOR_STUCK, PROCESSOR_WORKS, SYSTEM
 from calorbus.runtime.monitoring.announcer import OVER
 from calorbus.runtime.monitoring.completion import backlog_rows
-from calorbus.runtime.monitoring.findings import Finding
+from calorbus.runtime.monitoring.findings import ALARM, NODE_FAULT, Finding
 from calorbus.runtime.monitoring.health import is_faulty
-from calorbus.runtime.monitoring.judge import ALARM, NODE_FAULT, NodeVerdict, judge_nodes
+from calorbus.runtime.monitoring.judge import NodeVerdict, judge_nodes
 from calorbus.views.drawing.panels import panels_of
 from calorbus.views.parts import Facts, Paragraph, utc_text
 from calorbus.views.reading.cell_view import CellView
