@@ -16,14 +16,16 @@ import numpy as np
 
 from calorbus.bus.files import move, replacing, safe_name, set_aside
 from calorbus.bus.rows import Block, Column, Rows, run_starts
-from calorbus.bus.streams import SHARES, Stream, without_revision
+from calorbus.bus.streams import SHARES, WITHDRAWN, Stream, without_revision
 from calorbus.errors import UserError
 
 if TYPE_CHECKING:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-VERSION = 1
+VERSION = 2
+"""The highest format of a catalogue entry that can be read. Each is written in the lowest that describes it."""
+_PARQUET_VERSION = 1
 FILE_VALUES = 4_000_000
 """Small files are merged until they hold about this many values, which bounds both file count and memory."""
 _GROUP_VALUES = 400_000
@@ -138,7 +140,7 @@ class Archive:
 
     def declare(self, stream: Stream) -> None:
         """Write the stream's catalogue entry."""
-        text = json.dumps({"version": VERSION, "stream": stream.to_plain()}, indent=1, ensure_ascii=False)
+        text = json.dumps({"version": _version_of(stream), "stream": stream.to_plain()}, indent=1, ensure_ascii=False)
         with replacing(self.topic_folder(stream.topic) / _ENTRY) as scratch:
             scratch.write_text(text, encoding="utf-8")
 
@@ -240,7 +242,7 @@ class Archive:
         floats = "BYTE_STREAM_SPLIT" if is_derived else "PLAIN"
         with replacing(self.topic_folder(topic) / _file_name(first_row, first_row + len(table))) as scratch:
             pq.write_table(
-                table.replace_schema_metadata({"calorbus_archive_version": str(VERSION), "topic": topic}),
+                table.replace_schema_metadata({"calorbus_archive_version": str(_PARQUET_VERSION), "topic": topic}),
                 scratch,
                 row_group_size=max(1, _GROUP_VALUES // table.num_columns),
                 compression="zstd",
@@ -294,6 +296,12 @@ def _pieces(files: list[Piece]) -> list[Piece]:
         if not pieces or piece.end_row > pieces[-1].end_row:
             pieces.append(piece)
     return pieces
+
+
+def _version_of(stream: Stream) -> int:
+    """A reader of format 1 may miss shared rows, show a withdrawn result as empty, and take limits for damage."""
+    has_limits = any(field.limits for field in stream.fields)
+    return 2 if has_limits or SHARES in stream.provenance or WITHDRAWN in stream.provenance else 1
 
 
 def _read_entry(path: Path) -> Stream | None:

@@ -53,6 +53,7 @@ class Hub:
         self._gate = Gate(address, feed, keys)
         self._nodes = NodeReports(place_of(address.data_dir), self.ledger.changes)
         self._waiting: list[Request] = []
+        self._awaited: set[str] = set()
         self._handlers: dict[str, Callable[[Request], Reply]] = {
             "declare": self._declare,
             "publish": self._acknowledge,
@@ -222,13 +223,20 @@ class Hub:
         return {"frames": frames, "edition": self.ledger.edition}
 
     def _archived(self, request: Request) -> Reply:
-        """How many rows the archive has of these topics, and which have holes. Retired revisions are found too."""
+        """How many rows the archive has of these topics, and which have holes. Retired revisions are found too.
+
+        The archiver then takes the rest of their rows at once.
+        """
         topics = request.arguments["topics"]
-        return self._progress(topics) | {"with_holes": [topic for topic in topics if topic in self.ledger.missing_rows]}
+        with_holes = [topic for topic in topics if topic in self.ledger.missing_rows]
+        reply = self._progress(topics) | {"with_holes": with_holes}
+        self._awaited.update(topic for topic in topics if reply["archived"][topic] < reply["heads"][topic])
+        return reply
 
     def _trim(self, request: Request) -> Reply:
         topics = [topic for topic in request.arguments["topics"] if topic in self.ledger.streams]
         self.ledger.trim(topics, set(request.arguments.get("spared", ())).intersection(topics))
+        self._awaited.difference_update(topics)
         return self._progress(topics)
 
     def _report(self, request: Request) -> Reply:
@@ -244,6 +252,7 @@ class Hub:
             "archived": {topic: ledger.archived[topic] for topic in reply["heads"]},
             "quiet_s": {topic: now_s - ledger.grown_s[topic] for topic in reply["heads"]},
             "missing_rows": ledger.missing_rows,
+            "awaited": sorted(self._awaited),
             "nodes": nodes,
             "unchanged": unchanged,
         }

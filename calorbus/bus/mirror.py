@@ -51,6 +51,7 @@ class Mirror:
             "latest_ns": dict(self.latest_ns),
             "quiet_s": {topic: now_s - grown_s for topic, grown_s in self._grown_s.items()},
             "missing_rows": reply["missing_rows"],
+            "awaited": reply.get("awaited", []),
             "ended": reply["ended"],
             "nodes": dict(self._nodes),
         }

@@ -35,6 +35,8 @@ class NodeDetails(TypedDict, total=False):
     """Worker: the state of the hub at which it had nothing to do."""
     warnings: dict[str, list[str]]
     """Worker: for each cell, what is wrong with its sensors or its set-up now."""
+    dead: dict[str, list[str]]
+    """Worker: for each measured topic, the fields whose sensors are stuck or open now."""
     notices: dict[str, list[str]]
     """Worker, in a run that ends: for each cell, the latest warnings about its readings."""
     sink_lag_s: dict[str, float]
@@ -81,5 +83,7 @@ class HubStatus(TypedDict):
     quiet_s: dict[str, float]
     """How long ago the last row came, or else the topic was entered."""
     missing_rows: dict[str, int]
+    awaited: list[str]
+    """The topics whose rows a new revision is to share, once they are archived."""
     ended: list[str]
     nodes: dict[str, NodeReport]

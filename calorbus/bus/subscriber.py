@@ -1,5 +1,6 @@
 """Reading from the hub by cursor. A consumer keeps its own cursors, beside the results that they account for."""
 
+import time
 from collections.abc import Mapping
 from itertools import groupby
 
@@ -12,6 +13,8 @@ from calorbus.bus.rows import Block
 from calorbus.bus.streams import Stream
 
 FETCH_BYTES = 2 << 20
+_ARCHIVER_S = 6.0
+"""The archiver looks twice a second. A worker that waits much longer would seem to hang."""
 
 
 class Subscriber:
@@ -76,13 +79,21 @@ class Subscriber:
         ]
 
     def is_archived(self, rows_by_topic: Mapping[str, int]) -> bool:
-        """Whether the archive has so many rows of each topic, without a hole."""
+        """Whether the archive has so many rows of each topic, without a hole. An archiver is given a moment for it."""
         wanted = {topic: rows for topic, rows in rows_by_topic.items() if rows}
-        try:
-            reply = self.link.request("archived", topics=list(wanted))
-        except Refused:  # one of them has been pruned
-            return False
-        return not reply["with_holes"] and all(reply["archived"][topic] >= rows for topic, rows in wanted.items())
+        deadline_s = time.monotonic() + _ARCHIVER_S
+        while True:
+            try:
+                reply = self.link.request("archived", topics=list(wanted))
+            except Refused:  # one of them has been pruned
+                return False
+            if reply["with_holes"]:
+                return False
+            if all(reply["archived"][topic] >= rows for topic, rows in wanted.items()):
+                return True
+            if time.monotonic() > deadline_s or "archive" not in self.link.status()["nodes"]:
+                return False
+            time.sleep(0.1)
 
 
 def _within(block: Block, cursor: int, end_row: int) -> Block:

@@ -14,6 +14,7 @@ import numpy as np
 
 from calorbus.api import Stream, UserError, import_extra
 from calorbus.bus.store import Store
+from calorbus.bus.streams import WITHDRAWN
 from calorbus.results.joining import joined
 from calorbus.results.tables import Cycles, Selection, Time, chosen_names, table_of
 from calorbus.runtime.campaign.campaign import Campaign
@@ -235,8 +236,8 @@ class Results:
     def revisions(self, cell: str, stream: str) -> list[int]:
         """The stored revisions, oldest first. A measured stream has only 0."""
         with self._store() as store:
-            name = self._find(store, cell, stream, None)[0].name
-            return sorted({each.revision for each in _versions(store, cell, name)})
+            versions = _versions(store, cell, _own_name(store.streams(cell), stream))
+            return sorted({each.revision for each in versions or self._find(store, cell, stream, None)})
 
     def provenance(self, cell: str, stream: str, *, revision: int | None = None) -> dict[str, Any]:
         """How the stream was made: its plugin, settings, inputs and code version."""
@@ -252,10 +253,9 @@ class Results:
 
     def _find(self, store: Store, cell: str, name: str, revision: int | None) -> list[Stream]:
         name = _own_name(store.streams(cell), name)
-        newest = find_stream(self._campaign, store, cell, name)
-        if revision is None:
-            return newest
-        versions = _versions(store, cell, name)
+        versions = [] if revision is None else _versions(store, cell, name)
+        if not versions:
+            return find_stream(self._campaign, store, cell, name)
         found = [stream for stream in versions if stream.revision == revision]
         if not found:
             stored = ", ".join(map(str, sorted({stream.revision for stream in versions})))
@@ -277,4 +277,5 @@ def _own_name(streams: Sequence[Stream], name: str) -> str:
 
 
 def _versions(store: Store, cell: str, name: str) -> list[Stream]:
-    return [stream for stream in store.archive.streams() if (stream.cell, stream.name) == (cell, name)]
+    own = (stream for stream in store.archive.streams() if (stream.cell, stream.name) == (cell, name))
+    return [stream for stream in own if WITHDRAWN not in stream.provenance]

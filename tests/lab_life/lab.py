@@ -11,6 +11,7 @@ from calorbus.bus.link import Link
 from calorbus.bus.store import Store, archive_in
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.monitoring.completion import all_produced
+from calorbus.runtime.nodes.archiver import run_archiver
 from calorbus.runtime.nodes.node import Node
 from calorbus.runtime.nodes.source import run_source, stand_in_for_source
 from calorbus.runtime.nodes.worker import run_worker
@@ -102,7 +103,7 @@ class Lab:
         return Campaign(self.path)
 
     @contextlib.contextmanager
-    def running(self, text, *, until_done=False, run_a_source=run_source):
+    def running(self, text, *, until_done=False, run_a_source=run_source, archives=False):
         campaign = self.edit(text)
         preflight(campaign, until_done=until_done)
         self.data.mkdir(exist_ok=True)
@@ -110,13 +111,14 @@ class Lab:
         targets = {f"source-{name}": (run_a_source, name) for name in campaign.sources} | {
             "worker-1": (run_worker, "1")
         }
+        targets |= {"archive": (run_archiver,)} if archives else {}
         nodes = {name: Node(name, self.path, until_done=until_done) for name in targets}
         self._crashes = []
 
         def serve(name):
             try:
                 with nodes[name].running():
-                    targets[name][0](nodes[name], targets[name][1])
+                    targets[name][0](nodes[name], *targets[name][1:])
             except Exception as error:
                 self._crashes.append(error)
 

@@ -61,6 +61,7 @@ class Archiver:
         is_sweep = time.monotonic() - self._swept_s >= _EVERY_S
         waiting = ((topic, head - status["archived"][topic]) for topic, head in heads.items())
         due = {topic for topic, rows in waiting if rows > 0 and (is_sweep or self._fill_a_file(topic, rows))}
+        due |= heads.keys() & status["awaited"]
         resting = set(status["ended"])
         if is_sweep:
             due |= status["missing_rows"].keys()

@@ -17,9 +17,9 @@ from calorbus.runtime.monitoring.completion import stored_rows
 from calorbus.runtime.nodes.node import BaseNode, State, holding_node
 from calorbus.runtime.nodes.source import SourceHost
 from calorbus.runtime.processing.cell_run import CellRun, Host
+from calorbus.runtime.processing.crash_marker import CrashMarker
 from calorbus.runtime.processing.patience import Supply
 from calorbus.runtime.processing.plan import cells_read_by
-from calorbus.runtime.processing.recovery import CrashMarker
 from calorbus.runtime.processing.removed_cells import forget_removed_cell, removed_cells
 
 _RETRY_S = 0.05

@@ -37,12 +37,18 @@ class _Host:
         self.cursors: dict[str, int] = {}
         self.unwanted: list[str] = []
         self.closed: dict[str, int] = {}
+        self.missing = ""
         self._wanted_streams: dict[str, Stream] | None = None
         self._begun: set[str] = set()
         self._has_said_start = False
 
     def progress(self) -> NodeDetails:
-        return {"cursors": dict(self.cursors), "unwanted": self.unwanted, "closed": dict(self.closed)}
+        return {
+            "cursors": dict(self.cursors),
+            "unwanted": self.unwanted,
+            "closed": dict(self.closed),
+            "missing": self.missing,
+        }
 
     def run(self, sink: Sink) -> None:
         self.cursors, self.closed, self._wanted_streams, self._begun = {}, {}, None, set()
@@ -62,7 +68,8 @@ class _Host:
                 more_waiting = self._deliver(sink)
             except HubAway:
                 more_waiting = False
-            self.node.report("running", missing=sink.what_is_missing(), **self.progress())
+            self.missing = sink.what_is_missing()
+            self.node.report("running", **self.progress())
             if not more_waiting:
                 self.node.pause(0.1 if self.node.until_done else max(0, started_s + _GATHER_S - time.monotonic()))
 

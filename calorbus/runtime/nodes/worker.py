@@ -14,9 +14,10 @@ from calorbus.runtime.events import EventLog
 from calorbus.runtime.monitoring.completion import fingerprint
 from calorbus.runtime.nodes.node import Node
 from calorbus.runtime.processing.cell_run import CellRun, Host
+from calorbus.runtime.processing.crash_marker import CrashMarker
 from calorbus.runtime.processing.patience import Supply
 from calorbus.runtime.processing.plan import cells_read_by
-from calorbus.runtime.processing.recovery import CrashMarker, PlainRunner
+from calorbus.runtime.processing.recovery import PlainRunner
 from calorbus.runtime.processing.removed_cells import forget_removed_cell, removed_cells
 from calorbus.runtime.processing.routes import is_measured
 
@@ -159,6 +160,7 @@ class Worker:
         runs = [run for cell, run in self._runs.items() if cell not in self._removed]
         processors = [processor for run in runs for processor in run.processors.values()]
         runners = [processor.runner for processor in self.processors() if processor.runner]
+        checkers = [checker for run in runs for checker in run.inputs.checkers.values()]
         more: NodeDetails = {
             "ended": {topic: rows for runner in runners if runner.ended for topic, rows in runner.next_rows.items()},
             "waiting": {runner.stream.topic: runner.waiting_on for runner in runners if not runner.finished},
@@ -168,6 +170,7 @@ class Worker:
             "seen_ns": self._delivered_ns,
             "idle_at": self._idle_at,
             "warnings": {run.cell: warnings for run in runs if (warnings := run.warnings())},
+            "dead": {checker.topic: fields for checker in checkers if (fields := checker.dead_fields())},
         }
         if self._node.until_done:
             more["notices"] = {run.cell: notices for run in runs if (notices := run.notices())}

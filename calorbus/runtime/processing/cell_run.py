@@ -7,16 +7,20 @@ from typing import NamedTuple
 
 from calorbus.api import Stream, UserError
 from calorbus.bus.ports import Reader, Writer
+from calorbus.bus.rows import NEVER
+from calorbus.bus.streams import WITHDRAWN
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.corrections import correction_text
 from calorbus.runtime.events import EventLog, OpenFault
 from calorbus.runtime.faults import describe
 from calorbus.runtime.processing.checks.checker import StreamChecker
+from calorbus.runtime.processing.checks.view import last_ns
+from calorbus.runtime.processing.crash_marker import CrashMarker
 from calorbus.runtime.processing.inputs import CellInputs
 from calorbus.runtime.processing.patience import Supply
 from calorbus.runtime.processing.plan import Plan, PlannedProcessor, cells_read_by, measured_streams
-from calorbus.runtime.processing.provenance import check_streams, plan_with_revisions
-from calorbus.runtime.processing.recovery import CHECKPOINT_S, CrashMarker, PlainRunner, RecoveringRunner
+from calorbus.runtime.processing.provenance import check_streams, plan_with_revisions, withdrawals
+from calorbus.runtime.processing.recovery import CHECKPOINT_S, PlainRunner, RecoveringRunner
 from calorbus.runtime.processing.resume import ResumePoints
 from calorbus.runtime.processing.row_cache import RowCache
 
@@ -24,6 +28,8 @@ log = logging.getLogger(__name__)
 _PASSES = 8
 """Over all checkers and processors in one turn, so that a cell with a backlog leaves time for the others."""
 _BACKLOG_ROWS, _CATCH_UP_STEPS = 5000, 300
+_RESUME_POINT_NS = 3600 * 10**9
+"""In a live run, the readings' time between resume points. Each costs as much as one of the minute's checkpoints."""
 
 
 class Host:
@@ -63,6 +69,9 @@ class CellRun:
         self._resume_points = ResumePoints(cell, host.writer, host.reader)
         self._may_close: list[str] = []
         """The input that has just been given its resume point."""
+        self._resume_point_ns: dict[str, int] = {}
+        """How far each checked topic had come at the last resume point."""
+        self._withdrawals: list[Stream] = []
         self.plan: Plan | None = None
         self.processors: dict[str, PlainRunner] = {}
         self.problem = ""
@@ -90,14 +99,12 @@ class CellRun:
         yield from (checker.events for checker in self.inputs.checkers.values())
         for processor in self.processors.values():
             yield from (processor.stream, processor.events)
+        yield from self._withdrawals
 
-    def _arrange(self, renew: Collection[str] = (), revised: Iterable[Stream] = ()) -> None:
+    def _arrange(self, renew: Collection[str] = (), revised: Collection[Stream] = ()) -> None:
         campaign = self._campaign
         assert campaign is not None
-        own = [
-            *(processor.stream for processor in self.processors.values()),
-            *(each.events for each in self.inputs.checkers.values()),
-        ]
+        own = list(self.own_streams())
         catalogue = [*self._catalogue, *own, *revised]  # the hub may lack some yet
         try:
             plan, derived = plan_with_revisions(campaign, self.cell, catalogue, renew)
@@ -113,12 +120,16 @@ class CellRun:
         if self.plan is None:
             self._tell_of_sensors(plan)
         self.plan, self.problem = plan, ""
-        if grown := {topic for topic, checker in self.inputs.checkers.items() if topic in renew and checker.outgrown}:
+        checkers = self.inputs.checkers
+        if revised or any(checker.outgrown for topic, checker in checkers.items() if topic in renew):
+            ended = {topic for topic, each in checkers.items() if each.closed_at is not None and not each.outgrown}
             running = {stream.topic for stream in own}
-            resumed = self._resume_points.resumed(grown, [*checks.values(), *derived.values()], running)
+            resumed = self._resume_points.resumed(ended, [*checks.values(), *derived.values()], running)
             checks = {topic: resumed.get(stream.topic, stream) for topic, stream in checks.items()}
             derived = {name: resumed.get(stream.topic, stream) for name, stream in derived.items()}
-        self._writer.declare(*checks.values(), *derived.values())
+        self._withdrawals = withdrawals(plan, checks.values(), catalogue)
+        self._tell_of_withdrawals(catalogue)
+        self._writer.declare(*checks.values(), *derived.values(), *self._withdrawals)
         self.inputs.arrange(campaign, plan, derived, checks, self._resume_points.checkpoint_of)
         self._unsaved.intersection_update(self.inputs.checkers.values())
         kept = {processor.stream.topic: processor for processor in self.processors.values()}
@@ -133,6 +144,12 @@ class CellRun:
         if crash_marker := self._host.crash_marker:
             return RecoveringRunner(planned, streams, self.inputs, self._writer, saved, self._events, crash_marker)
         return PlainRunner(planned, streams, self.inputs, self._writer, saved)
+
+    def _tell_of_withdrawals(self, catalogue: Collection[Stream]) -> None:
+        for stream in self._withdrawals:
+            if not stream.part and stream not in catalogue:
+                message = f"'{stream.name}' of cell {self.cell} is withdrawn. {stream.provenance[WITHDRAWN]}"
+                self._events.add("info", f"{message} Its earlier revisions stay in the archive.", "result_withdrawn")
 
     def _tell_of_sensors(self, plan: Plan) -> None:
         if plan.unused:
@@ -209,7 +226,7 @@ class CellRun:
         if self.plan is None:
             return False
         now_s = self._host.now_s()
-        renew = [name for name, processor in self.processors.items() if processor.runner and processor.runner.outgrown]
+        renew = [name for name, processor in self.processors.items() if processor.is_stale]
         renew += self.inputs.outgrown(self.plan)
         if renew and self.inputs.may_yet_grow() and supply is Supply.COMING:
             return False  # so that files which have all grown cost one revision, and not one each
@@ -224,10 +241,14 @@ class CellRun:
 
     def _stop_waiting(self, now_s: float, supply: Supply) -> bool:
         """An input's end is taken only now, so that its resume point has all the work that does not depend on it."""
-        if topic := self.inputs.next_to_close(supply):
-            self._resume_points.add(
-                self.inputs, [processor.runner for processor in self.processors.values() if processor.runner]
-            )
+        topic = self.inputs.next_to_close(supply)
+        reached_ns = {checked: last_ns(checker) for checked, checker in self.inputs.checkers.items()}
+        since_ns = (abs(time_ns - self._resume_point_ns.get(each, NEVER)) for each, time_ns in reached_ns.items())
+        if topic or (supply is Supply.LIVE and max(since_ns, default=0) >= _RESUME_POINT_NS):
+            runners = ((each.stream, each.runner) for each in self.processors.values() if each.runner)
+            self._resume_points.add(self.inputs, runners)
+            self._resume_point_ns = reached_ns
+        if topic:
             self._may_close = [topic]
             return True
         return self.inputs.lose_patience(now_s, supply)
@@ -235,9 +256,8 @@ class CellRun:
     def warnings(self) -> list[str]:
         """What is wrong with the cell's sensors or set-up now."""
         causes_first = sorted(self.processors.items(), key=lambda item: item[0] != "diagnosis")
-        runners = (processor.runner for _, processor in causes_first if processor.runner)
         found = [warning for checker in self.inputs.checkers.values() for warning in checker.warnings()]
-        return found + [warning for runner in runners for warning in runner.standing_warnings()]
+        return found + [warning for _, processor in causes_first for warning in processor.warnings()]
 
     def notices(self) -> list[str]:
         """The checkers' latest warnings, those about faults that have passed included."""

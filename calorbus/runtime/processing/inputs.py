@@ -1,7 +1,7 @@
 """A cell's inputs as its processors get them: measured streams checked and corrected, derived ones as they are."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +29,8 @@ class CellInputs(RowCache):
         self.checkers: dict[str, StreamChecker] = {}
         """By the topic that each checks."""
         self._views: dict[str, CheckedView] = {}
+        self._retold: set[str] = set()
+        """The checked topics whose checkers have to tell stored events again, perhaps in another order."""
         self._load: Load | None = None
         self._patience, self._max_wait_s = Patience(), 0.0
         self._heads: dict[str, tuple[int, float]] = {}
@@ -50,6 +52,9 @@ class CellInputs(RowCache):
             if checker is None or checker.events.topic != events[topic].topic:
                 checker = self._resumed(check, events[topic], cell, saved(events[topic]))
                 self._revise_after_s = -float("inf")
+                self._retold.discard(topic)
+                if self._shared.head(events[topic].topic) > checker.event_row:
+                    self._retold.add(topic)
             checker.plan, checker.events = check, events[topic]
             self.checkers[topic] = checker
         self._views = {
@@ -127,12 +132,21 @@ class CellInputs(RowCache):
         return revised
 
     def outgrown(self, plan: Plan) -> list[str]:
-        """The checked topics that have gone on after their end, and the processors that read them."""
-        topics = [topic for topic, checker in self.checkers.items() if checker.outgrown]
-        if not topics:
-            return []
-        read = ((name, found) for name, step in plan.steps.items() for found in step.wanted)
-        return topics + [name for name, found in read if any(s.topic in topics for s, _ in plan.stored_behind(found))]
+        """The checked topics whose events need a new revision, and the readers of those that have gone on."""
+        grown = [topic for topic, checker in self.checkers.items() if checker.outgrown]
+        read = ((name, found) for name, step in plan.steps.items() for found in step.wanted) if grown else ()
+        readers = [name for name, found in read if any(s.topic in grown for s, _ in plan.stored_behind(found))]
+        return [*grown, *readers, *self._retold & self.checkers.keys()]
+
+    def ends_behind(self, topics: Iterable[str]) -> dict[str, int]:
+        """The stored topics that these inputs are made of and that are taken to have ended, with their row counts."""
+        checkers = (checker for topic in topics if topic in self._views for checker in self._views[topic].checkers)
+        return {checker.topic: checker.closed_at for checker in checkers if checker.closed_at is not None}
+
+    def has_grown(self, ends: Mapping[str, int]) -> bool:
+        """Whether any of these stored topics has gone on. Rows that come for a retired one do not count."""
+        grown = (self.checkers.get(topic) for topic, rows in ends.items() if self._shared.head(topic) > rows)
+        return any(checker and not checker.plan.retired for checker in grown)
 
     def _silence(self, checker: StreamChecker, now_s: float, supply: Supply) -> dict[str, Any]:
         """A logger that died before the end of its span must not keep the next span's rows waiting."""

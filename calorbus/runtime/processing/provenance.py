@@ -11,8 +11,8 @@ from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 from calorbus import __version__
-from calorbus.api import Plugin, Source, Stream, UserError
-from calorbus.bus.streams import SHARES, current
+from calorbus.api import Field, Plugin, Source, Stream, UserError
+from calorbus.bus.streams import ASSUMED, SHARES, WITHDRAWN, current, newest
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import EVENTS, event_stream
 from calorbus.runtime.faults import redact
@@ -71,16 +71,19 @@ def about_one_cell(settings: dict[str, Any], cell: str) -> dict[str, Any]:
     return settings | {"cell": [cell]} if is_rack else settings
 
 
-def _stored(cell: str, catalogue: Iterable[Stream]) -> dict[str, Stream]:
-    return {s.name: s for s in current(s for s in catalogue if s.cell == cell and s.revision and not s.part)}
+def _stored(cell: str, catalogue: Iterable[Stream]) -> list[Stream]:
+    return [stream for stream in catalogue if stream.cell == cell and stream.revision and not stream.part]
 
 
 def plan_with_revisions(
     campaign: Campaign, cell: str, catalogue: Collection[Stream], renew: Collection[str] = ()
 ) -> tuple[Plan, dict[str, Stream]]:
     """The cell's plan and derived streams. A new sensor or processor alone disturbs none that is stored."""
-    stored = _stored(cell, catalogue)
-    pins = {name: {each.split("/")[1] for each in s.provenance["recipe"]["inputs"]} for name, s in stored.items()}
+    stored = {stream.name: stream for stream in newest(_stored(cell, catalogue))}
+    pins = {
+        stream.name: {each.split("/")[1] for each in stream.provenance["recipe"]["inputs"]}
+        for stream in current(stored.values())
+    }
     free = plan_cell(campaign, cell, catalogue)
     pinned = plan_cell(campaign, cell, catalogue, pins) if pins else free
     streams = derived_streams(campaign, pinned, catalogue, renew)
@@ -96,7 +99,8 @@ def derived_streams(
 ) -> dict[str, Stream]:
     """Each processor's stream: the stored revision, or the next if its recipe has changed or it is in `renew`."""
     catalogue = list(catalogue)
-    stored, checks = _stored(plan.cell, catalogue), check_streams(campaign, plan, catalogue)
+    stored = {stream.name: stream for stream in newest(_stored(plan.cell, catalogue))}
+    checks = check_streams(campaign, plan, catalogue)
     streams = plan.streams
     for name, planned in plan.steps.items():
         cls, settings = planned.configured.cls, planned.configured.settings
@@ -110,22 +114,42 @@ def derived_streams(
         before = stored.get(name)
         revision, code = (before.revision + 1 if before else 1), code_of(campaign, cls)
         fields = tuple(planned.new_processor().fields)
-        reshaped = before and {(f.name, f.kind) for f in before.fields} != {(f.name, f.kind) for f in fields}
         provenance = {"plugin": name, "settings": plain_settings(settings), "code": code, "recipe": recipe}
-        is_stale = name in renew or reshaped
-        if before and not is_stale and _gives_the_same(planned, before.provenance["recipe"], recipe):
+        if before and name not in renew and _gives_the_same(before, recipe, fields, planned.cell_keys):
             revision, provenance["code"] = before.revision, list(dict.fromkeys([*before.provenance["code"], *code]))
-            if SHARES in before.provenance:
-                provenance[SHARES] = before.provenance[SHARES]
+            provenance |= {key: before.provenance[key] for key in (SHARES, ASSUMED) if key in before.provenance}
+        else:
+            provenance[ASSUMED] = {}
         streams[name] = Stream(plan.cell, name, fields, writer=name, revision=revision, provenance=provenance)
     return {name: streams[name] for name in plan.steps}
 
 
-def _gives_the_same(planned: PlannedProcessor, one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+def _gives_the_same(stored: Stream, recipe: dict[str, Any], fields: Iterable[Field], cell_keys: set[str]) -> bool:
     """Recipes record the cell's whole table, but only the keys that the processor reads can change its results."""
-    if one == other or {**one, "cell": None} != {**other, "cell": None}:
-        return one == other
-    return all(one["cell"].get(key) == other["cell"].get(key) for key in planned.cell_keys)
+
+    def deciding(recipe: dict[str, Any], fields: Iterable[Field]) -> dict[str, Any]:
+        cell = {key: value for key, value in recipe["cell"].items() if key in cell_keys}
+        return recipe | {"cell": cell, "fields": {field.name: field.kind for field in fields}}
+
+    is_alike = deciding(stored.provenance["recipe"], stored.fields) == deciding(recipe, fields)
+    return is_alike and WITHDRAWN not in stored.provenance
+
+
+def withdrawals(plan: Plan, checks: Iterable[Stream], catalogue: Iterable[Stream]) -> list[Stream]:
+    """A last revision, without rows, of each result and part of the events that the cell no longer computes."""
+    if not plan.measured:  # a cell whose sources have all gone is finished, and keeps what it has
+        return []
+    writers = {*plan.steps, *(events.writer for events in checks)}
+    stored = newest(stream for stream in catalogue if stream.cell == plan.cell and stream.revision)
+    return [_withdrawn(stream, plan) for stream in stored if stream.writer not in writers]
+
+
+def _withdrawn(stream: Stream, plan: Plan) -> Stream:
+    if WITHDRAWN in stream.provenance:
+        return stream
+    kept = {key: value for key, value in stream.provenance.items() if key not in (SHARES, ASSUMED)}
+    why = plan.off.get(stream.writer, "Nothing in the campaign computes it now.")
+    return replace(stream, revision=stream.revision + 1, provenance=kept | {WITHDRAWN: why})
 
 
 def _changes_to_inputs(plan: Plan, planned: PlannedProcessor, checks: Mapping[str, Stream]) -> dict[str, Any]:
@@ -157,7 +181,7 @@ def check_streams(
 
     Its provenance keeps what the checker has found, so that recipes follow from the catalogue alone.
     """
-    stored = {s.part: s for s in current(s for s in catalogue if s.cell == plan.cell and s.name == EVENTS)}
+    stored = {s.part: s for s in newest(s for s in catalogue if s.cell == plan.cell and s.name == EVENTS)}
     streams = {}
     for topic, check in plan.checks.items():
         name = f"checks-{check.stream.name[:60]}-{zlib.crc32(topic.encode()):08x}"
@@ -169,7 +193,8 @@ def check_streams(
             "max_gap_s": campaign.cells[plan.cell].max_gap_s,
         }
         before = stored.get(name)
-        if before and before.provenance["checks"] == recipe and topic not in renew:
+        is_in_force = before and topic not in renew and WITHDRAWN not in before.provenance
+        if before and is_in_force and before.provenance["checks"] == recipe:
             streams[topic] = before
             continue
         provenance = {"checks": recipe, "found": {}, "reprocessed_rows": 0}

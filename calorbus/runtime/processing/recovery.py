@@ -1,79 +1,29 @@
 """Keeps one runner going: checkpointed now and then, and after a fault started again from there."""
 
-import contextlib
-import json
 import logging
-import mmap
-import multiprocessing
 import time
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 
 from calorbus.api import Stream
+from calorbus.bus.history import assuming
 from calorbus.bus.link import HubAway
 from calorbus.bus.ports import Writer
+from calorbus.bus.streams import ASSUMED
 from calorbus.runtime.backoff import Backoff
 from calorbus.runtime.checkpoint import CheckpointError
 from calorbus.runtime.events import PROCESSOR_STUCK, PROCESSOR_WORKS, EventLog, OpenFault, processor_code
 from calorbus.runtime.faults import describe
+from calorbus.runtime.processing.crash_marker import CrashMarker, Place
+from calorbus.runtime.processing.inputs import CellInputs
 from calorbus.runtime.processing.plan import PlannedProcessor
 from calorbus.runtime.processing.resume import events_of
-from calorbus.runtime.processing.row_cache import RowCache
 from calorbus.runtime.processing.runner import ProcessorRunner
 
 log = logging.getLogger(__name__)
 CHECKPOINT_S = 60.0
 _CHECKPOINT_BYTES_PER_ROW = 50
 _CAREFUL_ROWS, _NARROWING = 4096, 8
-_FAILURES_TO_GIVE_UP = _STRIKES_TO_GIVE_UP = 3
-_STRIKE_MEMORY_S = 3600.0
-
-
-class CrashMarker:
-    """Names the processor at work in a small file, so that one which hangs or kills the process is found out."""
-
-    _SIZE = 512
-
-    def __init__(self, path: Path) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._tally = path.with_suffix(".json")
-        self._run = str(
-            getattr(multiprocessing.parent_process(), "pid", 0)
-        )  # a new supervisor gives every processor a new chance
-        self._strikes: dict[str, list[float]] = {}
-        with contextlib.suppress(OSError, ValueError, KeyError):
-            self._strikes = json.loads(self._tally.read_text(encoding="utf-8"))[self._run]
-        with contextlib.suppress(OSError, ValueError):
-            if culprit := path.read_bytes().rstrip(b"\0").decode():
-                self._strikes[culprit] = [*self._strikes.get(culprit, [])[-_STRIKES_TO_GIVE_UP:], time.time()]
-                self._save()
-        with path.open("w+b") as file:
-            file.write(bytes(self._SIZE))
-            file.flush()
-            self._memory = mmap.mmap(file.fileno(), self._SIZE)
-
-    def _save(self) -> None:
-        with contextlib.suppress(OSError):
-            self._tally.write_text(json.dumps({self._run: self._strikes}), encoding="utf-8")
-
-    @contextlib.contextmanager
-    def inside(self, topic: str) -> Iterator[None]:
-        """Mark this processor as the one at work."""
-        self._memory[:] = topic.encode().ljust(self._SIZE, b"\0")
-        try:
-            yield
-        finally:
-            self._memory[:] = bytes(self._SIZE)
-
-    def is_barred(self, topic: str) -> bool:
-        """Whether it has hung or killed the process so often that it is left out for now."""
-        strikes = self._strikes.get(topic, [])
-        return len(strikes) >= _STRIKES_TO_GIVE_UP and 0 <= time.time() - strikes[-1] < _STRIKE_MEMORY_S
-
-    def acquit(self, topic: str) -> None:
-        """It has got past the place where it failed."""
-        if self._strikes.pop(topic, None):
-            self._save()
+_FAILURES_TO_GIVE_UP = 3
 
 
 class PlainRunner:
@@ -83,7 +33,7 @@ class PlainRunner:
         self,
         planned: PlannedProcessor,
         streams: Mapping[str, Stream],
-        cache: RowCache,
+        cache: CellInputs,
         writer: Writer,
         saved: bytes | None,
     ) -> None:
@@ -100,12 +50,32 @@ class PlainRunner:
         """Whether a run that should end stops waiting for it."""
         return False
 
+    @property
+    def is_stale(self) -> bool:
+        """Whether something that its rows assume no longer holds, so that the stream needs a new revision."""
+        ended = self.stream.provenance.get(ASSUMED, {}).get("ended", {})
+        return self._cache.has_grown(ended) or bool(self.runner and self.runner.outgrown)
+
     def advance(self) -> int:
         """Take one step, and return how many rows it passed."""
         self.runner = self.runner or ProcessorRunner(self._planned, self._streams, self._cache, self._saved)
         blocks, moved_rows = self.runner.step()
+        if moved_rows:
+            self._record_assumptions(self.runner)
         self._writer.commit(blocks)
         return moved_rows
+
+    def _record_assumptions(self, runner: ProcessorRunner) -> None:
+        """Put them in the catalogue, ahead of the rows that rest on them."""
+        ended = self._cache.ends_behind(lane.topic for lane in runner.lanes)
+        stream = assuming(self.stream, {"ended": ended, "silent": runner.silences})
+        if stream is not self.stream and ASSUMED in self.stream.provenance:
+            self.stream, self._streams = stream, {**self._streams, self._planned.name: stream}
+            self._writer.declare(stream)
+
+    def warnings(self) -> list[str]:
+        """What the processor says is wrong now."""
+        return self.runner.standing_warnings() if self.runner else []
 
     def save(self) -> None:
         """Checkpoint it."""
@@ -120,7 +90,7 @@ class RecoveringRunner(PlainRunner):
         self,
         planned: PlannedProcessor,
         streams: Mapping[str, Stream],
-        cache: RowCache,
+        cache: CellInputs,
         writer: Writer,
         saved: bytes | None,
         events: EventLog,
@@ -128,6 +98,8 @@ class RecoveringRunner(PlainRunner):
     ) -> None:
         super().__init__(planned, streams, cache, writer, saved)
         self._events, self._crash_marker = events, crash_marker
+        self._at_rows = Place(planned.name, self.stream.cell, "process")
+        self._at_warnings = self._at_rows._replace(method="standing_warnings")
         self._is_spooled, self._saved_bytes = False, 0
         self._reported = OpenFault(writer, f"{self.stream.cell}/{self.stream.name}")
         self._backoff = Backoff()
@@ -139,12 +111,12 @@ class RecoveringRunner(PlainRunner):
     @property
     def given_up(self) -> bool:
         """It has failed often enough at one row for a run that should end to stop waiting for it."""
-        return self._backoff.failures >= _FAILURES_TO_GIVE_UP or self._crash_marker.is_barred(self.stream.topic)
+        return self._backoff.failures >= _FAILURES_TO_GIVE_UP or bool(self._crash_marker.why_barred(self._at_rows))
 
     def advance(self) -> int:
         """Take one step, and return how many rows it passed."""
-        if self._crash_marker.is_barred(self.stream.topic):
-            self._report("it hangs or ends its process each time, so it is left out for an hour")
+        if why := self._crash_marker.why_barred(self._at_rows):
+            self._report(why)
             return 0
         if not self._backoff.due:
             return 0
@@ -157,29 +129,36 @@ class RecoveringRunner(PlainRunner):
             return int(not self.fault)
 
     def _advance(self) -> int:
-        topic = self.stream.topic
         if self.runner is None:
-            with self._crash_marker.inside(topic):
+            with self._crash_marker.inside(self._at_rows):
                 self.runner = self._resume()
         runner = self.runner
-        if runner.outgrown:
+        if self.is_stale:
             return 0
-        before = runner.assumptions
+        before = _unrepeatable(runner)
         aligned = runner.gather(self._most_rows)
         if aligned is None:
             return 0
-        with self._crash_marker.inside(topic):
+        with self._crash_marker.inside(self._at_rows):
             blocks = runner.process(aligned)
         self._unsaved_rows += aligned.moved_rows
-        # Replay gives the same rows again, so checkpoints can be rare; but it cannot know where an input had ended.
+        self._record_assumptions(runner)
+        # Replay gives the same rows again, so checkpoints can be rare.
         is_on_trial = self._most_rows is not None or bool(self._reported.text)
         due = self._unsaved_rows > 0 and (is_on_trial or self._is_worth_saving())
-        save = due or before != runner.assumptions
+        save = due or before != _unrepeatable(runner)
         if blocks or save:
             self._writer.commit(blocks, self._checkpoint(runner) if save else None)
         if save:
             self._recovered()
         return max(aligned.moved_rows, aligned.ended)
+
+    def warnings(self) -> list[str]:
+        """What the processor says is wrong now, unless it is set aside."""
+        if self._crash_marker.why_barred(self._at_rows):
+            return []
+        with self._crash_marker.inside(self._at_warnings):
+            return super().warnings()
 
     def _is_worth_saving(self) -> bool:
         """A large checkpoint waits until it would save enough rows from being replayed."""
@@ -210,7 +189,7 @@ class RecoveringRunner(PlainRunner):
         self._saved, self._is_spooled, self._saved_bytes = None, True, len(saved)
 
     def _recovered(self) -> None:
-        self._crash_marker.acquit(self.stream.topic)
+        self._crash_marker.acquit(self._at_rows)
         if self._reported.change_to(""):
             news = f"Processor '{self.stream.name}' of cell {self.stream.cell} works again."
             self._events.add("info", news, processor_code(PROCESSOR_WORKS, self.stream))
@@ -246,3 +225,8 @@ class RecoveringRunner(PlainRunner):
                 self._writer.commit([], self._checkpoint(self.runner))
         except TypeError as error:
             self._report(describe(error), error)
+
+
+def _unrepeatable(runner: ProcessorRunner) -> tuple[object, ...]:
+    """A change of this is checkpointed at once: a revision from an earlier release has no other record of it."""
+    return runner.closed_inputs, {topic: until_ns for topic, (until_ns, _) in runner.silences.items()}, runner.finished

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from calorbus.api import Stream
-from calorbus.bus.streams import current
+from calorbus.bus.streams import newest
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.corrections import Correction
 from calorbus.runtime.campaign.text import suggest
@@ -66,7 +66,7 @@ def predecessors(campaign: Campaign, cell: str, field: str, catalogue: Collectio
     if not retired:
         return []
     results = (s for s in catalogue if s.cell == cell and s.revision and not s.part)
-    recipes = [s.provenance["recipe"] for s in current(results) if s.name in campaign.processors[cell]]
+    recipes = [s.provenance["recipe"] for s in newest(results) if s.name in campaign.processors[cell]]
     lineages = [[name for name in _lineage(recipe, field) if name in retired] for recipe in recipes]
     return [retired[name] for name in max(lineages, key=len, default=[])]
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from calorbus.api import Block, Field, Rows, Stream
+from calorbus.bus.rows import NEVER
+from calorbus.bus.streams import ASSUMED
 from calorbus.runtime import checkpoint
 from calorbus.runtime.events import event_rows, event_stream
 from calorbus.runtime.faults import describe
@@ -44,6 +46,11 @@ class ProcessorRunner:
         self._waiting_mark: tuple[Any, ...] | None = None
         if saved is not None:
             self._restore(checkpoint.load(saved))
+        for topic, (until_ns, row) in self.stream.provenance.get(ASSUMED, {}).get("silent", {}).items():
+            if until_ns > self._aligner.went_without.get(topic, (0, NEVER))[1]:
+                self._aligner.went_without[topic] = row, until_ns
+        # Up to the second release, only a checkpoint told what the stored rows assume.
+        self._is_unaccounted = saved is None and ASSUMED not in self.stream.provenance and cache.head(self.stream.topic)
         self._tell_cache()
 
     def _state(self) -> dict[str, Any]:
@@ -90,16 +97,15 @@ class ProcessorRunner:
         return {lane.topic: lane.closed_at for lane in self.lanes if lane.closed_at is not None}
 
     @property
-    def assumptions(self) -> tuple[Any, ...]:
-        """What a replay could not know: where inputs had ended, and how long silent ones were done without."""
-        without = {topic: until_ns for topic, (_, until_ns) in self._aligner.went_without.items()}
-        return self.closed_inputs, without, self.finished
+    def silences(self) -> dict[str, tuple[int, int]]:
+        """For each input that is not waited for, until what time, and the first of its rows that has not come."""
+        return {topic: (until_ns, row) for topic, (row, until_ns) in self._aligner.went_without.items()}
 
     @property
     def outgrown(self) -> bool:
         """True if an ended or silent input has gone on after all, so that some of the output no longer holds."""
         has_grown = any(self._cache.head(topic) > rows for topic, rows in self.closed_inputs.items())
-        return has_grown or self._aligner.missed_rows(self._cache)
+        return bool(has_grown or self._is_unaccounted or self._aligner.missed_rows(self._cache))
 
     def standing_warnings(self) -> list[str]:
         """What the processor says is wrong now. If it fails to say, that is the warning, and its rows go on."""
@@ -122,7 +128,10 @@ class ProcessorRunner:
             return None
         aligned = self._aligner.step(self._cache, most_rows, overdue)
         self.waiting_on = aligned.waiting_on
-        self._waiting_mark = None if aligned.moved_rows else (self._cache.mark(self.waiting_on), overdue)
+        # Rows that exist but could not be read are asked for again: their coming would not change the mark.
+        waiting = (lane for lane in self.lanes if lane.topic == self.waiting_on)
+        may_go_on = aligned.moved_rows or any(lane.row < self._cache.head(lane.topic) for lane in waiting)
+        self._waiting_mark = None if may_go_on else (self._cache.mark(self.waiting_on), overdue)
         self.row_ns = int(aligned.rows.time_ns[0]) if len(aligned.rows) else None
         return aligned
 

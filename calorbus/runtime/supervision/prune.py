@@ -9,7 +9,7 @@ from calorbus.api import Stream, UserError
 from calorbus.bus.archive import Archive
 from calorbus.bus.journal import Journal
 from calorbus.bus.store import archive_in, journal_path
-from calorbus.bus.streams import current
+from calorbus.bus.streams import current, newest
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.folder import is_held, spool_path
 from calorbus.runtime.nodes.node import holding
@@ -18,8 +18,8 @@ from calorbus.runtime.nodes.node import holding
 def old_revisions(archive: Archive, cells: Collection[str]) -> list[Stream]:
     """The cells' derived streams that have a newer revision. Measured streams have no revisions."""
     derived = [stream for stream in archive.streams() if stream.revision and stream.cell in cells]
-    newest = {stream.topic for stream in current(derived)}
-    return [stream for stream in derived if stream.topic not in newest]
+    kept = {stream.topic for stream in newest(derived)}
+    return [stream for stream in derived if stream.topic not in kept]
 
 
 def prune(campaign: Campaign, cells: Collection[str]) -> tuple[list[Stream], int]:

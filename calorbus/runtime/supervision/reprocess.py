@@ -7,13 +7,13 @@ from dataclasses import replace
 from calorbus.api import Stream, UserError
 from calorbus.bus.link import Link
 from calorbus.bus.store import Store
-from calorbus.bus.streams import streams_by_cell
+from calorbus.bus.streams import WITHDRAWN, streams_by_cell
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.folder import applied_path
 from calorbus.runtime.campaign.node_specs import NodeSpec, node_specs
 from calorbus.runtime.processing.changed_sources import changed_sources
 from calorbus.runtime.processing.plan import cells_read_by, plan_cell
-from calorbus.runtime.processing.provenance import check_streams, derived_streams, streams_of
+from calorbus.runtime.processing.provenance import check_streams, derived_streams, streams_of, withdrawals
 from calorbus.runtime.processing.routes import is_measured
 from calorbus.runtime.supervision.preflight import check_corrections, check_steps
 from calorbus.runtime.supervision.supervisor import apply
@@ -25,7 +25,7 @@ def next_revisions(campaign: Campaign, cells: Sequence[str]) -> list[Stream]:
     With them come the checkers' events, so that every stored row is checked again.
     """
     with Store(campaign.data_dir) as store:
-        stored = store.streams()
+        stored = store.archive.newest_streams()
         new_streams = _not_stored_yet(campaign, stored)
         stored += new_streams
         check_corrections(campaign, stored)
@@ -42,7 +42,9 @@ def next_revisions(campaign: Campaign, cells: Sequence[str]) -> list[Stream]:
         streams: list[Stream] = []
         for plan in plans:
             streams += derived_streams(campaign, plan, catalogues[plan.cell], renew=plan.steps).values()
-            for topic, events in check_streams(campaign, plan, catalogues[plan.cell], renew=plan.checks).items():
+            checks = check_streams(campaign, plan, catalogues[plan.cell], renew=plan.checks)
+            streams += withdrawals(plan, checks.values(), catalogues[plan.cell])
+            for topic, events in checks.items():
                 streams.append(
                     replace(events, provenance={**events.provenance, "reprocessed_rows": store.end_row(topic)})
                 )
@@ -61,7 +63,7 @@ def _not_stored_yet(campaign: Campaign, stored: list[Stream]) -> list[Stream]:
 
 def is_result(stream: Stream) -> bool:
     """Whether it is one of the derived streams among those that `next_revisions` gives."""
-    return bool(stream.revision) and not stream.part
+    return bool(stream.revision) and not stream.part and WITHDRAWN not in stream.provenance
 
 
 def request_while_running(campaign: Campaign, link: Link, streams: list[Stream]) -> None:

@@ -16,17 +16,26 @@ from calorbus.bus.reports import HubStatus, NodeReport
 from calorbus.bus.writers import HOLD_S, place_of
 from calorbus.errors import UserError
 from calorbus.runtime.campaign.campaign import Campaign
-from calorbus.runtime.campaign.folder import applied_path, check_room, log_path, spool_path, started_path, unwritable
+from calorbus.runtime.campaign.folder import (
+    applied_path,
+    check_room,
+    crash_marker_path,
+    log_path,
+    spool_path,
+    started_path,
+    unwritable,
+)
 from calorbus.runtime.campaign.node_specs import NodeSpec
 from calorbus.runtime.events import EventLog
 from calorbus.runtime.monitoring.completion import all_archived, all_produced, all_stored
 from calorbus.runtime.monitoring.size import status_rest_s
 from calorbus.runtime.nodes.node import holding
+from calorbus.runtime.processing.crash_marker import culprit_in
 from calorbus.runtime.processing.removed_cells import note_removed_cells
 from calorbus.runtime.supervision.launch import Child
 
 _LAST_TO_STOP = ("sink", "archive", "hub")
-_CRASHES_TO_GIVE_UP = 8
+_CRASHES_TO_GIVE_UP, _HANGS_TO_GIVE_UP = 8, 3
 _START_S = 60.0
 
 
@@ -110,7 +119,7 @@ def supervise(
     if not has_hub:
         _check_welcome(campaign, specs)
     with in_charge(campaign, name), Link(campaign.hub, timeout_s=2) as link:
-        supervisor = _Supervisor(campaign, name, until_done)
+        supervisor = _Supervisor(campaign, link, name, until_done)
         try:
             for spec in specs:
                 supervisor.children.append(Child(spec, campaign.path.absolute(), applied_path(campaign), until_done))
@@ -133,8 +142,10 @@ def supervise(
 
 
 class _Supervisor:
-    def __init__(self, campaign: Campaign, name: str, until_done: bool) -> None:
-        self._campaign, self._until_done = campaign, until_done
+    def __init__(self, campaign: Campaign, link: Link, name: str, until_done: bool) -> None:
+        self._campaign, self._link, self._until_done = campaign, link, until_done
+        self._set_aside: dict[str, NodeReport] = {}
+        """In a run that ends, the sources and sinks that are no longer started, each with a last report."""
         self.children: list[Child] = []
         self._publisher = Publisher(campaign.hub, spool_path(campaign.data_dir, name))
         self._events = EventLog(self._publisher, name)
@@ -150,7 +161,11 @@ class _Supervisor:
             self._events.add("warning", message, "clock_step")
         # Silence is counted only while this process runs, so that a PC waking from sleep kills nothing.
         passed_s, self._tended_s = min(time.monotonic() - self._tended_s, 3), time.monotonic()
-        for child in self.children:
+        for name, report in self._set_aside.items():
+            if status and status["nodes"].get(name, {}).get("detail") != report["detail"]:
+                with contextlib.suppress(HubAway):  # so that no worker waits for it
+                    self._link.request("report", node=name, report=report)
+        for child in list(self.children):
             if child.process.is_alive():
                 self._examine(child, status, passed_s)
             elif not child.exit_recorded:
@@ -166,6 +181,7 @@ class _Supervisor:
             child.silent_s = 0 if heard else child.silent_s + passed_s
         if child.silent_s > limits.hang_s + (0 if child.heard else _START_S):
             child.cause = f"no sign of life for {limits.hang_s:g} s"
+            child.has_hung = True
             child.process.kill()
         elif not child.cause and report.get("memory_MB", 0) > limits.node_memory_MB:
             child.cause = f"it had grown to {report['memory_MB']:.0f} MB"
@@ -178,11 +194,25 @@ class _Supervisor:
         is_at_start = child.starts == 1 and time.monotonic() - child.started_s < _START_S
         if mistake and is_at_start:
             raise UserError(mistake)
-        if self._until_done and child.backoff.failures >= _CRASHES_TO_GIVE_UP:
-            log_file = log_path(self._campaign.data_dir, name)
-            raise UserError(mistake or f"The node '{name}' keeps stopping. The cause is in {log_file}.")
         cause = mistake or child.cause or f"exit code {child.process.exitcode}"
+        if culprit := culprit_in(crash_marker_path(self._campaign.data_dir, name)):
+            cause += f", in {culprit.method}() of the processor '{culprit.processor}' for cell {culprit.cell}"
+            child.forgive(culprit)  # the worker sets that processor aside
+        if self._until_done and (child.backoff.failures >= _CRASHES_TO_GIVE_UP or child.hangs >= _HANGS_TO_GIVE_UP):
+            log_file = log_path(self._campaign.data_dir, name)
+            self._give_up(child, mistake or f"The node '{name}' keeps stopping ({cause}). See {log_file}.")
+            return
         self._events.add("error", f"The node '{name}' stopped ({cause}) and is started again.", "node_restarted")
+
+    def _give_up(self, child: Child, why: str) -> None:
+        """The others finish without a source or a sink. Any other node they need."""
+        if child.spec.kind not in ("source", "sink"):
+            raise UserError(why)
+        self.children.remove(child)
+        place = place_of(self._campaign.data_dir)
+        report: NodeReport = {"state": "failed", "detail": why, "place": place, "delivered": True}
+        self._set_aside[child.spec.name] = report
+        self._events.add("error", why, "plugin_fault")
 
     def _report(self, name: str, status: HubStatus | None) -> NodeReport:
         """A node's report, unless it is from a process that has since died."""
@@ -205,8 +235,10 @@ class _Supervisor:
             return False
         if self._report("archive", status).get("state") == "running" and not all_archived(status):
             return False
-        if failed := [report for report in sources + workers if report["state"] == "failed"]:
-            raise UserError(failed[0]["detail"])
+        reports = (*self._set_aside.values(), *sources, *workers)
+        failures = [report["detail"] for report in reports if report["state"] == "failed"]
+        if failures := failures + [report["missing"] for report in sinks if report.get("missing")]:
+            raise UserError("\n".join(failures))
         return True
 
     def stop(self) -> None:

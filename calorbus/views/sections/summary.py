@@ -1,11 +1,12 @@
 """The page that a cell opens on: its verdict, warnings and headline values, and the few plots that matter most."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from calorbus.runtime.events import SYSTEM
+from calorbus.runtime.events import PROCESSOR_STUCK, SYSTEM
 from calorbus.views.comparison.quantities import CAPACITY
 from calorbus.views.drawing.curves import holes_in_grid
 from calorbus.views.drawing.thinning import broken
@@ -119,9 +120,22 @@ def _event_warnings(view: CellView, told: list[str]) -> Iterator[Paragraph]:
     yield from (_warning(event, has_ended(event, view.events())) for event in events[:_MOST_WARNINGS])
     if events[_MOST_WARNINGS:]:
         yield Paragraph("There are earlier warnings under Events.", page=PAGE, level="warning")
-    faults = sum(each.times for each in view.events() if each.level == "error" and each.cell == SYSTEM)
-    if faults:
-        yield Paragraph(f"Errors in calorbus itself during this campaign: {faults:,}. See Events.", page=PAGE)
+    errors = Counter[str]()
+    for event in (each for each in view.events() if each.level == "error" and each.cell == SYSTEM):
+        errors[_party(event)] += event.times
+    if errors:
+        counts = ", ".join(f"{count:,} in {party}" for party, count in errors.most_common())
+        yield Paragraph(f"Errors during this campaign: {counts}. See Events.", page=PAGE)
+
+
+def _party(error: EventSummary) -> str:
+    """Whose fault an event of calorbus's own reports."""
+    kind, _, name = error.source.partition("-")
+    if error.code.startswith(PROCESSOR_STUCK):
+        return f"the processor '{error.code.rpartition('/')[2]}'"
+    if kind == "sink":
+        return f"the sink '{name}'"
+    return "processes that had to be started again" if error.code == "node_restarted" else "calorbus itself"
 
 
 def _warning(event: EventSummary, is_over: bool) -> Paragraph:
