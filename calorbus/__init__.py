@@ -4,11 +4,21 @@ import importlib
 from typing import Any
 
 __version__ = "0.1.0"
-_LAZY = {"open_campaign": "calorbus.results", "connect": "calorbus.client"}
+_LAZY = {
+    "analyze": "calorbus.analysis.call",
+    "open_campaign": "calorbus.results",
+    "connect": "calorbus.client",
+    "UserError": "calorbus.errors",
+    "DataWarning": "calorbus.errors",
+}
 
 
 def __getattr__(name: str) -> Any:
-    """`open_campaign` and `connect`, imported when first used so that every process does not pay for them."""
+    """The public names, imported when first used so that every process does not pay for them."""
     if name not in _LAZY:
         raise AttributeError(f"module 'calorbus' has no attribute '{name}'")
     return getattr(importlib.import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_LAZY]

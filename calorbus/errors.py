@@ -1,4 +1,4 @@
-"""The one kind of error that is shown to users without a traceback."""
+"""The one kind of error that is shown to users without a traceback, and the one kind of warning."""
 
 import importlib
 from types import ModuleType
@@ -6,6 +6,10 @@ from types import ModuleType
 
 class UserError(Exception):
     """Something the user can fix. The message names the file, the place and the fix."""
+
+
+class DataWarning(UserWarning):
+    """A doubt about the data that were analysed. The report has the same warnings."""
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -10,13 +10,13 @@ from typing import Self
 from pydantic import AwareDatetime, PositiveFloat, PositiveInt, ValidationError
 
 from calorbus.api import Settings, UserError
-from calorbus.cli.running import write_campaign
 from calorbus.plugins.live.source import moment_ns
 from calorbus.plugins.simulated.cells import COIN_CELL_CYCLE, sodium_ion, sodium_ion_duration
 from calorbus.plugins.simulated.experiment import Experiment
 from calorbus.plugins.simulated.source import INSTRUMENTS
 from calorbus.plugins.simulated.wire import lab
 from calorbus.runtime.campaign.campaign import Campaign
+from calorbus.runtime.campaign.text import write_campaign
 from calorbus.runtime.monitoring.tracker import saved_state
 
 _GITT_EVERY = 2

@@ -3,8 +3,8 @@
 from datetime import UTC, datetime
 from pathlib import Path
 
-from calorbus.cli.running import write_campaign
 from calorbus.plugins.simulated.cells import ageing_duration
+from calorbus.runtime.campaign.text import write_campaign
 
 _CAMPAIGN = """\
 # A simulated ageing study: three cells at 25 °C and three at 45 °C. They age much faster than real cells do.

@@ -11,7 +11,6 @@ import typer
 from calorbus.cli.app import say
 from calorbus.cli.console import BackgroundConsole
 from calorbus.cli.stopping import stop_on_signals
-from calorbus.errors import UserError
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.node_specs import NodeSpec, node_specs
 from calorbus.runtime.campaign.workers import share_cells
@@ -46,15 +45,6 @@ def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequenc
     return done
 
 
-def write_campaign(path: Path, text: str) -> None:
-    """Save a campaign file, and create its folder if that is missing."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise UserError(f"{path} cannot be written ({error.strerror}). Choose another folder.") from None
-
-
 def run_to_report(path: Path, *, live: bool) -> None:
     """Run a campaign until it is done, then write its report beside it and print the report's path."""
     campaign = Campaign(path)
@@ -68,8 +58,6 @@ def print_report(campaign: Campaign, out: Path | None = None) -> None:
     from calorbus.views.pages.report import write_report
 
     out = out or campaign.path.with_name("report.html")
-    if out.suffix.lower() not in (".html", ".htm") or out.is_dir():  # nor can a slip then overwrite data
-        raise UserError(f"{out} is not the name of an HTML file. Give one such as: --out report.html")
     write_report(campaign, out, say)
     print(out)
 

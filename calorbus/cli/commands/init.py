@@ -24,7 +24,7 @@ def init(
     """Write a commented campaign file from a template."""
     from jinja2 import Environment, PackageLoader
 
-    from calorbus.cli.running import write_campaign
+    from calorbus.runtime.campaign.text import write_campaign
 
     if template not in TEMPLATES:
         raise UserError(

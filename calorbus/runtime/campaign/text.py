@@ -43,6 +43,15 @@ def read_text(path: Path) -> str:
         raise UserError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
 
 
+def write_campaign(path: Path, text: str) -> None:
+    """Save a campaign file, and create its folder if that is missing."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise UserError(f"{path} cannot be written ({error.strerror}). Choose another folder.") from None
+
+
 def suggest(word: str, known: Iterable[str], noun: str) -> str:
     """The fix for a word that is not among those known."""
     by_lower = {name.lower(): name for name in known}

@@ -11,7 +11,7 @@ from calorbus.views.drawing.looks import GREY, Looks, Plotly, as_text
 from calorbus.views.parts import Figure
 
 _NOTE_CHARS, _MARK_CHARS = 110, 30
-_PLOT_PX, _LANE_PX, _TITLE_PX, _NOTE_LINE_PX = 380, 110, 50, 16
+_PLOT_PX, _LANE_PX, _TITLE_PX, _NOTE_LINE_PX = 380, 110, 62, 16
 
 
 def plotly_figure(figure: Figure) -> Any:

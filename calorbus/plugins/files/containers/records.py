@@ -33,6 +33,10 @@ def as_column(values: Any) -> Any:
     return values.cast(pa.string()).fill_null("")
 
 
+def _stated_unit(field: Any) -> str:
+    return str((field.metadata or {}).get(b"unit", b"").decode(errors="replace"))
+
+
 def _check_width(path: Path, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise UserError(f"{path} {TooManyColumns(columns)}")
@@ -56,7 +60,7 @@ class ParquetTable(RecordTable):
         schema = self._metadata.schema.to_arrow_schema()
         _check_width(path, len(schema.names))
         self.describe(schema.names)
-        self.units = ["s" if pa.types.is_duration(kind) else "" for kind in schema.types]
+        self.units = ["s" if pa.types.is_duration(field.type) else _stated_unit(field) for field in schema]
         self.format = formats.by_names(self.names)
 
     def rows(self, first: int, count: int, places: Sequence[int]) -> dict[int, Any]:
