@@ -37,6 +37,7 @@ def _settings(
         list[str] | None, typer.Option(metavar="FIELD=FACTOR", help="A factor for a field, as in current_A=-1.")
     ] = None,
     start: Annotated[str | None, typer.Option(help="When test time was zero, as in 2025-01-31T09:30:00.")] = None,
+    interval_s: Annotated[float | None, typer.Option(help="Seconds between rows, for a log without time.")] = None,
     timezone: Annotated[str | None, typer.Option(help="The zone of the file's times; UTC if not given.")] = None,
     clock_offset_s: Annotated[float | None, typer.Option(help="Seconds to add to every time.")] = None,
     day_first: Annotated[
@@ -70,6 +71,7 @@ def _settings(
     given = {
         "columns": {name: entry["column"] if list(entry) == ["column"] else entry for name, entry in columns.items()},
         "start": start,
+        "interval_s": interval_s,
         "timezone": timezone,
         "clock_offset_s": clock_offset_s,
         "day_first": day_first,

@@ -18,7 +18,7 @@ _PLAIN = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 """1,234 is one and a bit, or a thousand and more."""
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([., '’])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?", re.ASCII)
-_WITH_UNIT = re.compile(r"(.*\d)\s*([^\d\s.,][^\d]{0,6})")
+_WITH_UNIT = re.compile(r"(.*\d)\s*([^\d\s.,][^\d]{0,10})")
 
 
 def _tidy(cell: str) -> str:
@@ -61,14 +61,15 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], set[str]]:
 
 
 def parse_number(cell: str, decimal: str, unit: Unit | None = None) -> float | None:
-    """NaN for a blank, and None for what is not a number. The column's own unit may stand beside it."""
+    """NaN for a blank, and None for what is not a number. A unit beside it is converted to the column's."""
     cell = _tidy(cell)
     if _PLAIN.fullmatch(cell) and (decimal in cell or not _EITHER.fullmatch(cell)):
         return float(cell.replace(",", "."))
     if grouped := _GROUPED.fullmatch(cell):
         return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[4] or ''}")
-    if (beside := unit_beside(cell)) and find_unit(beside) == unit:
-        return parse_number(cell.removesuffix(beside), decimal)
+    if unit and (stated := find_unit(beside := unit_beside(cell))) and stated.quantity == unit.quantity:
+        number = parse_number(cell.removesuffix(beside), decimal)
+        return float(stated.convert(np.array(number), unit))
     return np.nan if _BLANK.fullmatch(cell) else None
 
 

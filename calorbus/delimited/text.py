@@ -4,7 +4,7 @@ import codecs
 import re
 
 _BREAK = re.compile(r"\r\n?|\n")
-_WORDS = re.compile("时间|电压|电流|時間|電壓|電圧|電流")
+_WORDS = re.compile("时间|电压|电流|時間|電壓|電圧|電流|温度|溫度|上午|下午|午前|午後|오전|오후")
 _SEARCHED_BYTES = 2**14
 
 
@@ -26,7 +26,7 @@ def find_encoding(head: bytes) -> str:
         if head.startswith(mark) or 0.8 * len(zeros) < zeros.count(0) < head[:200].replace(b"\0\0", b"").count(0) + 3:
             return encoding
     if not head.isascii() and not _WORDS.search(head[:_SEARCHED_BYTES].decode("utf-8", "replace")):
-        for encoding in ("gb18030", "cp950", "cp932"):
+        for encoding in ("gb18030", "cp950", "cp932", "cp949"):
             if _WORDS.search(head[:_SEARCHED_BYTES].decode(encoding, "replace")):
                 return encoding
     return "utf-8"

@@ -47,13 +47,14 @@ _SPELLINGS = {
     "v volt volts vdc vvs.ref.": Unit("voltage"),
     "mv mvolts millivolt millivolts": Unit("voltage", per=1e3),
     "uv": Unit("voltage", per=1e6),
-    "degc c celsius oc 摄氏度": Unit("temperature"),
+    "degc c cel celsius centigrade oc 摄氏度": Unit("temperature"),
     "mdegc mc": Unit("temperature", per=1e3),
     "k degk kelvin": Unit("temperature", offset=-273.15),
     "degf f fahrenheit": Unit("temperature", 5, 9, -160 / 9),
     "w watt watts": Unit("power"),
     "mw": Unit("power", per=1e3),
     "uw": Unit("power", per=1e6),
+    "nw": Unit("power", per=1e9),
     "pa": Unit("pressure"),
     "hpa mbar": Unit("pressure", 100),
     "kpa": Unit("pressure", 1e3),
@@ -76,8 +77,12 @@ _GARBLED = {
 }
 """How the symbols in East Asian code pages come out of `decode`."""
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]")
-_NUMBERED = re.compile(r"(\d+) ?\(([^()]+)\)(.+)")
-"""A scanner's channel, its unit and its label: `101 (°C)- cell`."""
+_INSIDE = re.compile(
+    r"[(\[]([^()\[\]]+)[)\]]|((?:[°\ufffd]|(?<![^\W_])(?i:deg(?:rees?)?[ _.]?)) ?(?i:[CFK])"
+    r"|(?<![^\W_])(?:[muμ][AVW]|(?i:celsius|fahrenheit|kelvin)))(?![^\W_]|\s*/|[ _]per)"
+)
+"""What may be a unit amid a name: anything in brackets, and the spellings that are nothing else."""
+_UNIT_KEY = re.compile(r"(?:aux\d*)?(.*?)(?:units?(?:ofmeasure(?:ment)?)?|uom|einheit|单位|單位)\d*")
 _ENDING = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)((?:deg(?:rees?)?[\s_])?[^\s_/,]+)", re.IGNORECASE)
 
 
@@ -87,7 +92,7 @@ def find_unit(text: str) -> Unit | None:
         text = text.replace(garbled, symbol)
     text = text[:MAX_NAME_LENGTH]
     spelling = re.sub(r"[\s_()\[\]]", "", unicodedata.normalize("NFKC", text).lower()).replace("μ", "u")
-    spelling = re.sub(r"^(?:deg(?:rees?)?\.?|[^\x00-\x7f]+|\?)(?=[cfk]$|celsius)", "", spelling)
+    spelling = re.sub(r"^(?:deg(?:rees?)?\.?|[^\x00-\x7f]+|\?)(?=[cfk]$|celsius|fahrenheit)", "", spelling)
     spelling = re.sub(r"^(?:\ufffd|âu)(?=[avsw]$)", "u", spelling)
     multiple = re.fullmatch(r"(10+)([a-z]+)", spelling)
     if multiple and multiple[2] in _UNITS:
@@ -111,16 +116,37 @@ class Name(NamedTuple):
 
 
 def split_name(name: str, unit_line: str = "") -> Name:
-    """`Test Time (s)`, `<I>/mA` and `voltage_mV` each give a key and a unit."""
-    name = unicodedata.normalize("NFKC", name[:MAX_NAME_LENGTH]).strip(" ~#<>\t")
+    """`Test Time (s)`, `<I>/mA`, `voltage_mV` and `Temp, °F (probe 2)` each give a key and a unit."""
+    name = unicodedata.normalize("NFKC", re.sub("[º˚]", "°", name[:MAX_NAME_LENGTH])).strip(" ~#<>\t")
     if (found := _BRACKETED.fullmatch(name)) and found[1]:
-        return Name(squeeze(found[1]), found[2].strip() or unit_line)
+        unit = found[2].strip() or unit_line
+        if not find_unit(unit) and "/" not in unit.replace("S/N", ""):  # a remark, and no quotient
+            return _unit_inside(found[1]) or Name(squeeze(found[1]), (_unit_inside(unit) or Name("", unit)).unit)
+        return Name(squeeze(found[1]), unit)
     found = _ENDING.fullmatch(name)
     if found and not found[2].isdigit() and find_unit(found[2]):
-        # In `Cell A` or `Temp F` the letter may be a label: the unit line, if there is one, knows better.
+        # In `Cell A` or `Temp F` the letter may be a label: a unit that stands elsewhere knows better.
+        if len(found[2]) == 1 and (inside := _unit_inside(found[1])) and not re.search(r"(/|per.)\w$", name):
+            return Name(inside.key + squeeze(found[2]), inside.unit)
         labelled = unit_line and find_unit(unit_line) != find_unit(found[2]) and len(found[2]) == 1
         return Name(squeeze(name), unit_line) if labelled else Name(squeeze(found[1]), found[2])
-    if (found := _NUMBERED.fullmatch(name)) and find_unit(found[2]):
-        return Name(squeeze(found[1] + found[3]), found[2])
     is_unit = len(name) > 1 and name.isalpha() and find_unit(name)  # `mAmps`, `Volts`, `Minutes`
-    return Name(squeeze(name), unit_line or (name if is_unit else ""))
+    inside = None if is_unit or find_unit(unit_line) else _unit_inside(name)
+    return inside or Name(squeeze(name), unit_line or (name if is_unit else ""))
+
+
+def _unit_inside(name: str) -> Name | None:
+    """As in `101 (°C)- cell` and `T1 degF avg`. In `Cell (A) temp`, the letter is a label."""
+    for found in _INSIDE.finditer(name):
+        written = found[1] or found[2]
+        if (unit := find_unit(written)) and not written.isdigit():
+            is_label = len(written) == 1 and unit.quantity != "temperature" and "temp" in name.lower()
+            if not is_label:
+                return Name(squeeze(name[: found.start()] + name[found.end() :]), written)
+    return None
+
+
+def unit_is_for(name: str) -> str | None:
+    """For a column or key that holds units, how the names of their values begin: `temp` for `TempUnit`. Else None."""
+    found = _UNIT_KEY.fullmatch(squeeze(name[:MAX_NAME_LENGTH]))
+    return found[1] if found else None

@@ -1,5 +1,6 @@
 """How a field's values come from a table's columns."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +34,8 @@ class ColumnMapping:
     """The one of the columns that is subtracted from the mean of the others."""
     within: tuple[float, float] | None = None
     """Values outside this window are not known."""
+    possible: tuple[float, float] | None = None
+    """Values outside this range are a logger's codes, and are reported. By default, the range of the field's unit."""
 
     def values(self, columns: dict[int, Any]) -> Values:
         """The field, from the table's columns by place."""
@@ -49,3 +52,16 @@ class ColumnMapping:
 def as_floats(column: Any) -> Values:
     """A typed file may keep its numbers as text."""
     return column.astype(np.float64, copy=False) if isinstance(column, np.ndarray) else parse_numbers(column, ".")[0]
+
+
+def label_of(cell: Any) -> str:
+    """2 is the same label however a spreadsheet or a typed file keeps it."""
+    return re.sub(r"^0*(\d+)(?:[.,]0+)?$", r"\1", str(cell).strip())
+
+
+def distinct_labels(column: Any) -> tuple[list[str], NDArray[Any]]:
+    """The different labels in a column, and the number of each row's."""
+    import pyarrow as pa
+
+    coded = (pa.array(column) if isinstance(column, np.ndarray) else column).dictionary_encode()
+    return [label_of(cell) for cell in coded.dictionary.to_pylist()], coded.indices.to_numpy()

@@ -1,9 +1,13 @@
 """Decides which column holds which field, and in which unit."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
+from calorbus.api import UserError
 from calorbus.delimited.units import Unit, find_unit, split_name, squeeze
 from calorbus.plugins.files import formats, temperatures
 from calorbus.plugins.files.column_mapping import PLAIN_NUMBER, ColumnMapping, unit_of
@@ -15,8 +19,12 @@ from calorbus.plugins.files.settings import NOT_FIELDS, FileSettings
 from calorbus.plugins.files.sign import find_states
 from calorbus.plugins.files.temperatures import Temperatures
 
+Recognition = Literal["by name", "inferred"]
+
 _ELECTRIC = ("current_A", "voltage_V")
 MEASURED = (*_ELECTRIC, *temperatures.FIELDS, "measured_heat_W", "positive_heat_W", "negative_heat_W")
+_LIGHT_NM, _WIDEST_SWING_NM = (600.0, 2500.0), 20.0
+"""Where gratings are made to reflect, and how far one moves."""
 _NOT_CHOSEN_HERE = (*NOT_FIELDS, "test_time_s")
 
 
@@ -50,7 +58,8 @@ def choose_columns(header: Header, settings: FileSettings) -> Choice:
         header.taken.update(places[name])
     choice.temperatures = temperatures.choose_temperatures(header, unsaid, may_infer=not settings.sensors)
     places |= choice.temperatures.places
-    choice.fields = {name: _take(header, name, places[name]) for name in names if places.get(name)}
+    for name in filter(places.get, names):
+        _add_field(header, choice, name, places[name])
     choice.notes += choice.temperatures.notes
     if header.format is formats.BIOLOGIC:
         _complete_biologic(header, choice)
@@ -59,11 +68,55 @@ def choose_columns(header: Header, settings: FileSettings) -> Choice:
     choice.fields |= {name: own[name] for name in own if name not in (*choice.fields, *settings.sensor_fields)}
     if not (choice.fields or header.mapped or settings.sensors):
         _keep_labelled_channels(header, choice)
+    choice.fields = {name: _with_range(header, name, take) for name, take in choice.fields.items()}
     _check_complete(header, choice)
     header.taken.update(at for take in choice.fields.values() for at in take.units)
     if "current_A" in choice.fields:
         choice.states = find_states(header)
     return choice
+
+
+def _add_field(header: Header, choice: Choice, name: str, places: list[int]) -> None:
+    """A column that nobody has asked for, and that is known only by a rarer name, is no reason to refuse the file."""
+    try:
+        choice.fields[name] = _take(header, name, places)
+    except UserError as refusal:
+        if name in header.mapped or not _is_called(header, places[0], formats.RARER_NAMES.get(name, ())):
+            raise
+        header.taken.difference_update(places)
+        problem = str(refusal).removeprefix(f"{header.path}: ")
+        choice.notes.append(Note("warning", f"{name} is not read: {problem}", "unit_not_known"))
+
+
+def _is_called(header: Header, place: int, patterns: Iterable[str]) -> bool:
+    return any(re.fullmatch(pattern, header.keys[place]) for pattern in patterns)
+
+
+def recognition(header: Header, name: str, place: int) -> Recognition | None:
+    """How a field was found in this column. None if the user or the column's very name says so."""
+    written, stated = header.names[place], header.stated[place]
+    if header.mapped.get(name) or squeeze(written) == squeeze(name):
+        return None
+    if stated in written and not written.rstrip(")]}> ").endswith(stated):
+        return "inferred"  # its unit had to be picked out of its name
+    if _is_called(header, place, [*header.format.columns.get(name, ()), *formats.USUAL_NAMES.get(name, ())]):
+        return "by name"
+    is_plain = name == "surface_degC" and all(map(header.is_reading, header.free()))
+    return "by name" if is_plain and formats.TEMPERATURE.fullmatch(header.keys[place]) else "inferred"
+
+
+def _with_range(header: Header, name: str, take: ColumnMapping) -> ColumnMapping:
+    """An interrogator writes 0, -1 or 9999 for a peak that it has lost. A displacement in nm may truly be 0."""
+    if not name.endswith("_nm") or take.within or take.minus is not None:
+        return take
+    first_nm = take.values({at: header.numbers(at) for at in take.units})
+    is_light = (first_nm > _LIGHT_NM[0]) & (first_nm < _LIGHT_NM[1])
+    is_named = any(formats.WAVELENGTH.fullmatch(header.keys[at]) for at in take.units)
+    codes_nm = np.unique(first_nm[~is_light & np.isfinite(first_nm)])
+    is_wavelength = len(codes_nm) <= 2 and (
+        np.ptp(first_nm[is_light]) < _WIDEST_SWING_NM if is_light.any() else is_named
+    )
+    return replace(take, possible=_LIGHT_NM) if is_wavelength else take
 
 
 def _find(header: Header, name: str) -> list[int]:
@@ -81,7 +134,7 @@ def _find(header: Header, name: str) -> list[int]:
             return []
     if wanted and name in _ELECTRIC and header.setting(name).column is None:
         # Whatever the language, a lone column of amperes beside a lone column of volts is the cell's.
-        quantities = [header.quantity(at) for at in range(len(header.names))]
+        quantities = [header.quantity(at) * header.is_reading(at) for at in range(len(header.names))]
         are_lone = quantities.count("current") == quantities.count("voltage") == 1
         if are_lone and header.format in (formats.PLAIN, formats.LABVIEW):
             place = quantities.index(wanted.quantity)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from calorbus.plugins.files.columns import Recognition
 from calorbus.plugins.files.listing import Stamp
 from calorbus.plugins.files.reader import State
 from calorbus.plugins.files.repeats import Marks, Stretch, no_marks
@@ -40,6 +41,7 @@ class Entry:
     timeline_before: State | None
     """Where the files before it had got to in time, if it has no dates of its own."""
     state: State
+    recognised: dict[str, Recognition] = field(default_factory=dict)
     read_to_end_at: Stamp | None = None
     rotated: bool = False
     replaced_name: str | None = None

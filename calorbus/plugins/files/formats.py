@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from calorbus.delimited.limits import MAX_NAME_LENGTH
 from calorbus.delimited.units import split_name
 
 _NEVER = "(?!)"
@@ -57,8 +58,8 @@ class Format:
     """Temperatures that are only numbered. A lone spare one that does not warm with the cell is the ambient."""
     has_statistics: bool = False
     """Each channel comes as its last, mean, least and greatest value."""
-    milliseconds: str = _NEVER
-    """A column that holds the wall clock's thousandths of a second."""
+    has_milliseconds: bool = False
+    """A column `ms` after the wall clock holds its thousandths of a second, whatever the first rows show."""
     start: str = r"(?im)^[^\w\n]*(?:test )?start(?:ed| time| date| of test)?[\s:=,;\"]+(\d.*)"
     """Its groups are the date and time at which test time is zero."""
     day_first: bool | None = None
@@ -171,7 +172,7 @@ GRAPHTEC = Format(
     header=r".*Date ?[&/] ?Time",
     names_line=r".*Date ?[&/] ?Time",
     has_unit_line=True,
-    milliseconds="ms",
+    has_milliseconds=True,
     follows_locale=True,
 )
 POTENTIOMETRIC = Format(
@@ -189,16 +190,24 @@ ENLIGHT = Format(
     header=r"Timestamp\t",
     start=_NEVER,
 )
+TAM = Format(
+    "TAM calorimeter",
+    keys=("time", "heatflow", "timemarkers|normali[sz]edheat(flow)?"),
+    units={"test_time_s": "s", "measured_heat_W": "W"},
+)
+NASA = Format(
+    "NASA battery data", keys=("voltagemeasured", "currentmeasured", "(current|voltage)(load|charge)"), units=_SI
+)
 PLAIN = Format("plain table")
 
 _FORMATS = (
     *(BIOLOGIC, MACCOR, NEWARE, NEWARE_LAYERED, ARBIN, BASYTEC, NOVONIX, DIGATRON, PEC, GAMRY, BDF),
-    *(LABVIEW, BENCHLINK, GRAPHTEC, POTENTIOMETRIC, PICOLOG, ENLIGHT),
+    *(LABVIEW, BENCHLINK, GRAPHTEC, POTENTIOMETRIC, PICOLOG, ENLIGHT, TAM, NASA),
 )
 
 USUAL_NAMES: Mapping[str, Sequence[str]] = {
     "test_time_s": [
-        "(total)?testtime|(total|cumulative|prog|program|run|elapsed)time|(time)?elapsed|(test|lauf)zeit"
+        "(total)?testtime|(total|cumulative|prog|program|run|running|elapsed)time|(time)?elapsed|(test|lauf)zeit"
         "|总时间|累计时间|测试时间|總時間",
         "rel(ative)?time|相对时间|相對時間",
         "time|t|zeit|temps|tiempo|xvalue|seconds|minutes|hours|时间|记录时间|時間",
@@ -227,6 +236,19 @@ USUAL_NAMES: Mapping[str, Sequence[str]] = {
         "(step|work|cell)?(state|status|mode)|md|steptype|stepname|command|(工步|工作)?(状态|模式)|工步(类型|名称)"
     ],
 }
+RARER_NAMES: Mapping[str, Sequence[str]] = {
+    "current_A": ["currentmeas(ured)?"],
+    "voltage_V": ["voltagemeas(ured)?"],
+    "measured_heat_W": ["(cell|sample)?(heat(flow|rate|flowrate)|thermalpower)(signal)?|w(ä|ae)rmestrom|热流"],
+}
+"""Add new names here. A field that is found by one refuses no file, and yields to another source's in a campaign."""
+_NO_READING = re.compile(
+    r"\b(sp|sv|set|setp|setting|tset|soll\w*|target|cmd|command(ed)?|demand|lim|thresh\w*|cut ?off|alarm|trip"
+    r"|rate(?<!heat rate)(?<!flow rate)|slope|ramp|grad(ient)?|rise|diff(erence)?|offset|dt|d t|std(ev)?)\b"
+    r"|set ?(point|temp|val)|limit|grenz|dtdt|δ|设定|設定|上限|下限|温升"
+)
+BOUND = re.compile("max|min(?!al)|high|low(?<!flow)|upper|lower")
+"""Such a temperature may be the highest of some probes, or a limit."""
 TEMPERATURE = re.compile(r"(?!.*attempt|template|temps$).*(temp|温度|溫度).*|t\d+|tc\d+|t(cell|batt?)")
 """A name that says temperature where there is no unit to say so."""
 _AROUND = "amb|chamber|oven|env|^evtemp|climat|incubat|kammer|umgebung|环境|温箱"
@@ -236,10 +258,17 @@ NOT_THE_CELL = re.compile(
 )
 OF_THE_SURFACE = re.compile("surf|skin|oberfl|表面")
 OF_THE_CELL = re.compile(f"{OF_THE_SURFACE.pattern}|cell|batt|zell|电池|电芯")
-UNIT_COLUMN = re.compile(r"(aux\d*)?units?\d*")
-"""A column that holds the unit of the one before it."""
-SERIES = re.compile(r"(test|channel|chan|chl?|cell|battery)(id|index|name|no|nr|num|number)?|barcode|通道号?|条码")
-"""A column that says which channel, cell or test a row is of."""
+_NUMBERING = "(id|index|name|no|nr|num|number)"
+_SENSORS = "(sensor|probe|thermocouple|device|node|slot|dut|entity|topic|location|variable|parameter|field|传感器)"
+SERIES = re.compile(rf"(test|channel|chan|chl?|cell|battery){_NUMBERING}?|{_SENSORS}{_NUMBERING}|barcode|通道号?|条码")
+"""A column that says which channel, sensor, cell or test a row is of."""
+SENSOR_NAMES = re.compile(_SENSORS)
+"""A column that says so if it holds words."""
+MAY_BE_LABELS = re.compile(rf"{_SENSORS}|.*(id|addr(ess)?|serial|port|input|position)|tc|unit")
+"""A column that says so if it holds a few numbers in turn."""
+STEPS = re.compile(".*(step|cycle|loop|state|status|mode|flag|relay|heater|direction).*")
+"""A column whose few values come in turn for another reason."""
+WAVELENGTH = re.compile("(?!.*(shift|delta)).*(wavelength|lambda|peak|bragg|fbg|波长).*")
 NOT_THE_CLOCK = re.compile("start|begin|end|onse?t|oneset|finish|creat|modif|export|calib|开始|起始|结束")
 """Dates under such a name are not when the row was measured."""
 
@@ -277,3 +306,9 @@ def names_measurement(name: str) -> bool:
     """Whether this is a usual name for a current, a voltage or a temperature."""
     key = split_name(name).key
     return bool(_ELECTRIC_KEY.fullmatch(key) or TEMPERATURE.fullmatch(key))
+
+
+def names_reading(name: str) -> bool:
+    """False for a set point, a limit, a difference or a rate, which has the unit of a reading and is none."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]+", " ", name[:MAX_NAME_LENGTH])
+    return not _NO_READING.search(words.lower())

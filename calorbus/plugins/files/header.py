@@ -13,8 +13,9 @@ from calorbus.delimited.numbers import parse_number, unit_beside
 from calorbus.delimited.units import Unit, find_unit, split_name, squeeze
 from calorbus.plugins.files.column_mapping import Values, as_floats, unit_of
 from calorbus.plugins.files.containers.table import Request, Table
-from calorbus.plugins.files.formats import UNIT_COLUMN, USUAL_NAMES
+from calorbus.plugins.files.formats import RARER_NAMES, USUAL_NAMES, names_reading
 from calorbus.plugins.files.settings import Column, FileSettings
+from calorbus.plugins.files.unit_columns import find_unit_columns
 
 
 def column_fix(field: str, example: str = "NAME") -> str:
@@ -44,17 +45,20 @@ class Header:
         """An older version began this file and took Ewe as its voltage, which must not leap in mid-stream."""
         split = [split_name(name, unit) for name, unit in zip(self.names, table.units, strict=True)]
         self.keys = [name.key for name in split]
-        self.stated = [name.unit or self._unit_in_rows(at) for at, name in enumerate(split)]
+        filled = [next(filter(None, self.cells(at)), "") for at in range(len(split))]
+        self.unit_columns = find_unit_columns(split, filled)
+        """For each column that has one, the column that holds its unit."""
+        in_rows = [filled[self.unit_columns[at]] if at in self.unit_columns else "" for at in range(len(split))]
+        self.stated = [name.unit or in_rows[at] or self._unit_beside(at) for at, name in enumerate(split)]
         """Each column's unit, as written."""
         self.mapped = {field: [self.place(field, p) for p in c.places] for field, c in settings.columns.items()}
         self.taken = {place for places in self.mapped.values() for place in places}
         self._drop_default_labels()
 
-    def _unit_in_rows(self, place: int) -> str:
-        """Beside the number, or in a column of units that follows it."""
-        if place + 1 < len(self.keys) and UNIT_COLUMN.fullmatch(self.keys[place + 1]):
-            return next(filter(None, self.cells(place + 1)), "")
-        return unit_beside(self.first_row[place])
+    def _unit_beside(self, place: int) -> str:
+        """Of the first cell that has a number."""
+        cells = (cell for cell in (self.first_row[place], *self.cells(place)) if re.search(r"\d", cell))
+        return unit_beside(next(cells, ""))
 
     def _drop_default_labels(self) -> None:
         """LabVIEW labels a scaled channel `Volts` unless it is told otherwise. The user who names it knows better."""
@@ -71,6 +75,10 @@ class Header:
     def free(self) -> list[int]:
         """The columns that have no meaning yet."""
         return [at for at in range(len(self.names)) if at not in self.taken]
+
+    def is_reading(self, place: int) -> bool:
+        """False if its name says that it is a set point, a limit or a rate."""
+        return names_reading(self.names[place])
 
     def label(self, place: int) -> str:
         """A column, as messages name it."""
@@ -142,14 +150,21 @@ class Header:
         fix = f"Did you mean '{close[0]}'?" if close else self.listing()
         raise self.error(f"there is no column {wanted!r}, which is given for {field}. {fix}")
 
+    def extremes(self, place: int) -> tuple[float, float]:
+        """The column's least and greatest value in the whole file."""
+        low, high = np.nan, np.nan
+        for columns in self.scan([place]):
+            low, high = np.fmin.reduce(columns[place], initial=low), np.fmax.reduce(columns[place], initial=high)
+        return low, high
+
     def candidates(self, field: str) -> Iterator[list[int]]:
         """The free columns whose names suit a field, in groups from the likeliest to the least."""
         own = self.format.columns.get(field)
         if own == [] or self.setting(field).column is not None:
             return
-        free = self.free()
+        free = [at for at in self.free() if field.endswith(("time_s", "state")) or self.is_reading(at)]
         if exact := [at for at in free if squeeze(self.names[at]) == squeeze(field)]:
             yield exact
-        for pattern in (*(own or ()), *USUAL_NAMES.get(field, ())):
+        for pattern in (*(own or ()), *USUAL_NAMES.get(field, ()), *RARER_NAMES.get(field, ())):
             if places := [at for at in free if re.fullmatch(pattern, self.keys[at])]:
                 yield places

@@ -9,6 +9,7 @@ from calorbus.plugins.files.column_mapping import ColumnMapping, Values
 from calorbus.plugins.files.columns import MEASURED
 from calorbus.plugins.files.header import Header, unit_fix
 from calorbus.plugins.files.problems import Notes
+from calorbus.plugins.files.temperatures import readings
 from calorbus.plugins.files.time.parse import Times
 
 _OVERLOAD = 9e37
@@ -18,14 +19,17 @@ _MOST_PACK_V = 1000.0
 """Above this, a value is most likely a cell's millivolts."""
 
 
-def without_overloads(name: str, column: Values, line_word: str, lines: Times, notes: Notes) -> Values:
+def without_overloads(
+    name: str, take: ColumnMapping, column: Values, line_word: str, lines: Times, notes: Notes
+) -> Values:
     """NaN where a channel was open or overloaded."""
-    low, high = POSSIBLE_DEGC if name.endswith("_degC") else (-_OVERLOAD, _OVERLOAD)
+    low, high = take.possible or (POSSIBLE_DEGC if name.endswith("_degC") else (-_OVERLOAD, _OVERLOAD))
     is_code = (column < low) | (column > high)
     if not len(beyond := np.flatnonzero(is_code)):
         return column
     where = f"{line_word.capitalize()} {lines[beyond[0]]}"
-    problem = f"{name} reads {column[beyond[0]]:.6g}, as an open or overloaded channel does; it is left unknown."
+    cause = "as an open or overloaded channel does, or a column in another unit"
+    problem = f"{name} reads {column[beyond[0]]:.6g}, {cause}; it is left unknown."
     notes.fault(f"overload {name}", f"{where}: {problem}", "open_channel", len(beyond))
     return np.where(is_code, np.nan, column)
 
@@ -42,6 +46,8 @@ def check_ranges(header: Header, fields: dict[str, ColumnMapping], rows: Rows) -
     for name, mapping in fields.items():
         place, unit = next(iter(mapping.units.items()))
         known = rows[name][np.isfinite(rows[name])]
+        if name.endswith("_degC") and unit.offset:  # in the rows, impossible values are unknown by now
+            known = unit.convert(readings(header.numbers(place), unit), mapping.to)
         if not len(known) or mapping.vouched or name not in MEASURED:
             continue
         if name == "voltage_V":
@@ -51,7 +57,7 @@ def check_ranges(header: Header, fields: dict[str, ColumnMapping], rows: Rows) -
         if likely:
             pack = f"; or, if it is a pack in V: {unit_fix(name, 'V')}" if likely == "mV" else ""
             raise header.error(
-                f"{header.label(place)} gives {name} = {np.median(np.abs(known)):.6g}, far outside a cell's range. It "
+                f"{header.label(place)} gives {name} = {np.median(known):.6g}, far outside a cell's range. It "
                 f"looks to be in {likely}. Give its true unit, which is then trusted: {unit_fix(name, likely)}{pack}."
             )
 

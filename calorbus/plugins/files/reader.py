@@ -13,19 +13,21 @@ from calorbus.api import Rows, UserError
 from calorbus.delimited.units import Unit
 from calorbus.plugins.files import formats, ranges
 from calorbus.plugins.files.column_mapping import Values, as_floats
-from calorbus.plugins.files.columns import choose_columns
+from calorbus.plugins.files.columns import Recognition, choose_columns, recognition
 from calorbus.plugins.files.containers import open_table
 from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Piece, Request
 from calorbus.plugins.files.header import Header
 from calorbus.plugins.files.problems import Notes, NotReady, Replaced
-from calorbus.plugins.files.selection import SelectedTable, check_one_series, series_columns
+from calorbus.plugins.files.selection import SelectedTable, check_one_series, may_hold_labels, series_columns
 from calorbus.plugins.files.sensors import choose_sensors
 from calorbus.plugins.files.settings import FileSettings
 from calorbus.plugins.files.sign import check_sign, sign_current
-from calorbus.plugins.files.temperatures import readings
+from calorbus.plugins.files.temperatures import has_sensor
 from calorbus.plugins.files.time.assign import Timeline
+from calorbus.plugins.files.time.counted import CountedTable
 from calorbus.plugins.files.time.parse import NO_TIME, SECOND, Moments, Times
 from calorbus.plugins.files.time.setup import Timing
+from calorbus.plugins.files.unit_columns import in_one_unit
 
 State = dict[str, Any]
 """Plain data: all that is needed to go on in a file."""
@@ -50,6 +52,7 @@ class FilePreview(NamedTuple):
     first_ns: int
     dated: bool
     fields: list[str]
+    recognised: dict[str, Recognition]
     head: list[int]
     """Fingerprints of the first rows' values: the same for any export of one test."""
 
@@ -66,18 +69,20 @@ class Reader:
         if earlier and not any(table.names) and len(table.names) <= len(earlier["names"]) <= len(table.names) + 1:
             table.names, table.units = earlier["names"], earlier["units"]
             table.format = formats.by_names(table.names)
+        self._written = {"names": table.names, "units": table.units}
         self._table, begun = table, earlier if resumes else None
         with self._showing_lines():
             if settings.select:
                 self._table = SelectedTable(Header(path, table, settings, begun), settings)
+            if settings.interval_s:
+                self._table = CountedTable(self._table, settings.interval_s)
             self._header = Header(path, self._table, settings, begun)
             self._timing = Timing(self._header, settings, final=final)
             self._sensors = choose_sensors(self._header, self._table, settings.sensors)
             self._choice = choice = choose_columns(self._header, settings)
             self._series = series_columns(self._header, settings, final=final)
-        self.sees_growth = (
-            sees_growth and self._timing.settled and (len(table.sample) >= SAMPLE_ROWS or not self._series)
-        )
+        are_labels_settled = len(table.sample) >= SAMPLE_ROWS or not may_hold_labels(self._header)
+        self.sees_growth = sees_growth and self._timing.settled and are_labels_settled
         """If not, a new reader is needed when the file changes, as it is while more rows may explain a column."""
         self.is_outdated = False
         """A sensor has begun to read, so a new reader must choose the columns again."""
@@ -88,7 +93,17 @@ class Reader:
             raise self._header.error(
                 f"it has {len(self.fields):,} fields, and the limit is {_MOST_FIELDS:,}. Split it."
             )
+        found = {name: recognition(self._header, name, min(take.units)) for name, take in choice.fields.items()}
+        self.recognised = {name: how for name, how in found.items() if how}
+        """How each field was found that neither the user nor its column's very name gave."""
         self._request = self._make_request()
+        trusted = [at for take in choice.fields.values() if take.vouched for at in take.units]
+        self._unit_columns = {
+            at: units_at
+            for at, units_at in self._header.unit_columns.items()
+            if at in self._request.numbers and at not in trusted
+        }
+        self._request = self._request._replace(texts=[*self._request.texts, *self._unit_columns.values()])
 
     @contextlib.contextmanager
     def _showing_lines(self) -> Iterator[None]:
@@ -102,7 +117,8 @@ class Reader:
         choice, clocks = self._choice, self._timing.clocks
         mappings = choice.fields | self._sensors | ({"current_A": choice.charge_step} if choice.charge_step else {})
         numbers: dict[int, Unit | None] = {at: self._header.unit(at) for at in choice.temperatures.dormant}
-        numbers |= {at: unit for mapping in mappings.values() for at, unit in mapping.units.items()}
+        for at, unit in (each for mapping in mappings.values() for each in mapping.units.items()):
+            numbers[at] = unit if unit.quantity else self._header.unit(at)
         numbers |= {at: self._header.unit(at) for clock in clocks if clock.kind == "number" for at in clock.places}
         numbers |= {} if choice.mode is None else {choice.mode: None}
         texts = [at for clock in clocks if clock.kind != "number" for at in clock.places] + choice.states + self._series
@@ -111,12 +127,12 @@ class Reader:
 
     def begin(self, start: datetime | None, timeline: State | None = None) -> State:
         """The state before the first row. With `timeline`, time goes on from an earlier file."""
-        state: State = {"names": self._table.names, "units": self._table.units, "place": {}, "faults": {}, "time": {}}
+        state: State = {**self._written, "place": {}, "faults": {}, "time": {}}
         state["timeline"] = copy.deepcopy(timeline) or vars(Timeline())
         state["kept"] = dict(self._choice.temperatures.places)
         notes = Notes({})
         self._timing.begin(state["time"], start, notes)
-        opening = [*self._table.notes, *self._choice.notes, *notes.take()]
+        opening = [*self._table.notes, *self._timing.notes, *self._choice.notes, *notes.take()]
         state["untold"] = [["info", self._description(), "file_columns"], *map(list, opening)]
         return state
 
@@ -137,7 +153,9 @@ class Reader:
             ranges.check_ranges(self._header, self._choice.fields, rows)
         if len(piece.lines) > 2 and sum(state["faults"].get(kind, 0) for kind in _BACK) > 0.8 * (len(piece.lines) - 1):
             raise self._header.error("time runs backwards from row to row. Sort the rows with the oldest first.")
-        return FilePreview(int(rows.time_ns[0]), self.dated, self.fields, fingerprints(rows[:HEAD_ROWS]))
+        return FilePreview(
+            int(rows.time_ns[0]), self.dated, self.fields, self.recognised, fingerprints(rows[:HEAD_ROWS])
+        )
 
     def holds(self, state: State) -> bool:
         """Whether this file has the rows that were last read to reach `state`, in the same place."""
@@ -177,7 +195,7 @@ class Reader:
 
     def _notice_awake(self, state: State, piece: Piece) -> bool:
         dormant = self._choice.temperatures.dormant
-        awake = [at for at in dormant if len(readings(as_floats(piece.columns[at]), self._header.unit(at)))]
+        awake = [at for at in dormant if has_sensor(as_floats(piece.columns[at]), self._header.unit(at))]
         if awake:
             state["awake"], self.is_outdated = [*state.get("awake", ()), *awake], True
         return bool(awake)
@@ -197,6 +215,7 @@ class Reader:
             else:
                 notes.fault(kind, message, code)
 
+        piece = piece._replace(columns=piece.columns | self._in_their_units(piece, notes))
         values = {name: take.values(piece.columns) for name, take in (self._choice.fields | self._sensors).items()}
         self._derive(state, values, piece.columns, notes)
         elapsed_ns, wall = self._timing.parse(state["time"], piece.columns, notes)
@@ -223,8 +242,9 @@ class Reader:
         lines = piece.lines[kept]
         time_ns, elapsed_ns = self._timing.place(state["time"], timeline, elapsed_ns, wall, report)
         state["timeline"] = vars(timeline)
-        for name in self._choice.fields:
-            values[name] = ranges.without_overloads(name, values[name], self._table.line_word, lines, notes)
+        self._timing.watch_ties(state["time"], time_ns, notes)
+        for name, take in self._choice.fields.items():
+            values[name] = ranges.without_overloads(name, take, values[name], self._table.line_word, lines, notes)
         if voltage := self._choice.fields.get("voltage_V"):
             ranges.watch_voltage(values["voltage_V"], voltage, notes)
             if "current_A" in values:
@@ -232,6 +252,18 @@ class Reader:
         if elapsed_ns is not None:
             values["test_time_s"] = elapsed_ns / SECOND
         return Rows(time_ns, {name: values[name] for name in (*self.fields, *self._sensors)})
+
+    def _in_their_units(self, piece: Piece, notes: Notes) -> dict[int, Values]:
+        """The columns that have a column of units, each in the unit that it began with."""
+        header, converted = self._header, {}
+        for at, units_at in self._unit_columns.items():
+            if unit := header.unit(at):
+                converted[at], others = in_one_unit(piece.columns[at], piece.columns[units_at], unit)
+                for other, row in others.items():
+                    outcome = "left unknown" if np.isnan(converted[at][row]) else "converted"
+                    problem = f"{header.label(at)} is in {header.stated[at]}, but has rows in '{other:.20}'"
+                    notes.once("warning", f"{problem}. They are {outcome}.", "unit_changes")
+        return converted
 
     def _derive(self, state: State, values: dict[str, Values], columns: dict[int, Any], notes: Notes) -> None:
         choice = self._choice
@@ -260,12 +292,19 @@ class Reader:
                 added = [at for at in take.units if at != take.minus]
                 less = "" if take.minus is None else f" minus {header.label(take.minus)}"
                 parts.append(f"{name} from {'the mean of ' * (len(added) > 1)}{header.labels(added)}{less}")
+            if overruled := [
+                at for at, unit in take.units.items() if take.vouched and header.unit(at) not in (None, unit)
+            ]:
+                parts.append(
+                    f"{header.label(overruled[0])} is not taken to be in {header.stated[overruled[0]]}, as it says"
+                )
         parts += [f"the current's sign from {header.labels(choice.states)}"] * bool(choice.states)
         parts += ["current_A from dq over each interval"] * (choice.charge_step is not None)
         parts += ["no current is recorded, so current_A is 0 at open circuit"] * choice.at_rest
         windows = [] if self._settings.gratings else self._table.gratings
         parts += [f"{g.field} is the peak within {g.window_nm[0]:.2f} to {g.window_nm[1]:.2f} nm" for g in windows]
-        unused = [at for at, name in enumerate(header.names) if name and at not in (*header.taken, *choice.states)]
+        used = (*header.taken, *choice.states, *self._unit_columns.values())
+        unused = [at for at, name in enumerate(header.names) if name and at not in used]
         if unused and header.format is formats.PLAIN:
             parts.append(f"not read: {header.labels(unused):.300}")
         return f"Read as {self._table.format.name}: {'; '.join(parts)}."

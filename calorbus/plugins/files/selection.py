@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,52 +10,42 @@ from numpy.typing import NDArray
 
 from calorbus.delimited.numbers import is_blank, is_number
 from calorbus.plugins.files import formats
-from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Piece, Request, Table
+from calorbus.plugins.files.column_mapping import distinct_labels, label_of
+from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Piece, Request, TableView
 from calorbus.plugins.files.header import Header
 from calorbus.plugins.files.problems import Notes, NotReady
 from calorbus.plugins.files.settings import FileSettings
+from calorbus.plugins.files.sign import meaning_of
 
 _EVERY = "*"
+_LEAST_TURNS = 0.6
+"""A label changes in this share of the rows if sensors take turns. A state or a flag lasts longer."""
+_SWITCH = re.compile("on|off|true|false|yes|no", re.IGNORECASE)
 
 
-def _label(cell: Any) -> str:
-    """2 is the same label however a spreadsheet or a typed file keeps it."""
-    return re.sub(r"^0*(\d+)(?:[.,]0+)?$", r"\1", str(cell).strip())
-
-
-def _labels(column: Any) -> tuple[list[str], NDArray[Any]]:
-    """The different labels in a column, and the number of each row's."""
-    import pyarrow as pa
-
-    coded = (pa.array(column) if isinstance(column, np.ndarray) else column).dictionary_encode()
-    return [_label(cell) for cell in coded.dictionary.to_pylist()], coded.indices.to_numpy()
-
-
-class SelectedTable(Table):
+class SelectedTable(TableView):
     """A table with only the rows that the `select` setting names."""
 
     def __init__(self, header: Header, settings: FileSettings) -> None:
-        self._whole = header.table
-        for name in (*Table.__annotations__, "excerpt", "preamble", "line_word", "hides_columns", "joins_electrodes"):
-            setattr(self, name, getattr(self._whole, name))
+        super().__init__(header.table)
         self._wanted = {
-            header.place("select", name): set(map(_label, given if isinstance(given, list) else [given]))
+            header.place("select", name): set(map(label_of, given if isinstance(given, list) else [given]))
             for name, given in settings.select.items()
             if given != _EVERY
         }
         self.sample = [row for row in self.sample if self._is_wanted(row)] or self.sample
 
     def _is_wanted(self, row: list[str]) -> bool:
-        return all(at < len(row) and _label(row[at]) in wanted for at, wanted in self._wanted.items())
+        return all(at < len(row) and label_of(row[at]) in wanted for at, wanted in self._wanted.items())
 
     def read(self, place: dict[str, Any], request: Request, notes: Notes) -> Piece:
         """The whole table's next piece, without the other rows."""
-        piece = self._whole.read(place, request._replace(texts=[*request.texts, *self._wanted]), notes)
+        piece = self.whole.read(place, request._replace(texts=[*request.texts, *self._wanted]), notes)
         if not len(piece.lines):
             return piece
         kept = np.ones(len(piece.lines), dtype=bool)
         for at, wanted in self._wanted.items():
-            labels, label_of_row = _labels(piece.columns[at])
+            labels, label_of_row = distinct_labels(piece.columns[at])
             kept &= np.array([label in wanted for label in labels])[label_of_row]
         rows = np.flatnonzero(kept)
         columns = {at: column.take(rows) for at, column in piece.columns.items()}
@@ -62,12 +53,35 @@ class SelectedTable(Table):
 
 
 def series_columns(header: Header, settings: FileSettings, *, final: bool) -> list[int]:
-    """The columns that say which channel or test a row is of, and that the user has not chosen by."""
+    """The columns that say which channel, sensor or test a row is of, and that the user has not chosen by."""
+    if _takes_several(settings):
+        return []
     chosen = {header.place("select", name) for name in settings.select}
-    named = [at for at in header.free() if formats.SERIES.fullmatch(header.keys[at]) and at not in chosen]
-    # A `Cell` in volts, or with decimals, is a measurement.
-    places = [at for at in named if not header.unit(at) and not (header.numbers(at) % 1 > 0).any()]
-    return [] if _takes_several(settings) else [at for at in places if not _counts_rows(header, at, final=final)]
+    places = [at for at in may_hold_labels(header) if at not in chosen and _holds_labels(header, at)]
+    return [at for at in places if not _counts_rows(header, at, final=final)]
+
+
+def may_hold_labels(header: Header) -> list[int]:
+    """The free columns of words or whole numbers that may prove to be labels. A `Cell` in volts is a measurement."""
+    free = [at for at in header.free() if not header.unit(at) and at not in header.unit_columns.values()]
+    named = [at for at in free if formats.SERIES.fullmatch(header.keys[at])]
+    if header.format is formats.PLAIN:
+        others = (at for at in free if at not in named and not formats.STEPS.fullmatch(header.keys[at]))
+        named += [
+            at for at in others if header.first_number(at) is None or formats.MAY_BE_LABELS.fullmatch(header.keys[at])
+        ]
+    return [at for at in named if not (header.numbers(at) % 1 > 0).any()]
+
+
+def _holds_labels(header: Header, place: int) -> bool:
+    key, cells = header.keys[place], [cell for cell in header.cells(place) if not is_blank(cell)]
+    if formats.SERIES.fullmatch(key) or (formats.SENSOR_NAMES.fullmatch(key) and not header.has_numbers(place)):
+        return True
+    labels = set(cells)
+    states = [label for label in labels if not np.isnan(meaning_of(label)) or _SWITCH.fullmatch(label)]
+    turns = sum(one != other for one, other in pairwise(cells))
+    take_turns = 1 < len(labels) <= len(cells) / 2 and turns > _LEAST_TURNS * len(header.table.sample)
+    return take_turns and 2 * len(states) <= len(labels)
 
 
 def _counts_rows(header: Header, place: int, *, final: bool) -> bool:
@@ -87,13 +101,13 @@ def check_one_series(header: Header, columns: dict[int, Any], rows: NDArray[Any]
     """Refuse if these rows of the `series_columns` show a second value. `seen` is plain data that keeps the first."""
     for at, column in columns.items():
         name, known = header.names[at], seen.get(str(at))
-        labels = [label for label in _labels(column.take(rows))[0] if not is_blank(label)]
+        labels = [label for label in distinct_labels(column.take(rows))[0] if not is_blank(label)]
         labels = list(dict.fromkeys([known, *labels] if known else labels))
         if len(labels) > 1:
             setting = f"select = {{ {json.dumps(name, ensure_ascii=False)} = {json.dumps(labels[0])} }}"
             raise header.error(
                 f"its column {header.label(at)} has several values ({', '.join(labels[:12]):.300}), so the rows are "
-                f'of several channels or tests. Choose one: {setting} (option --select "{name}={labels[0]}"). '
+                f'of several channels, sensors or tests. Choose one: {setting} (option --select "{name}={labels[0]}"). '
                 f'If they are all of one cell, one after the other, choose "{_EVERY}".'
             )
         if labels:

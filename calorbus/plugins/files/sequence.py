@@ -12,6 +12,7 @@ import numpy as np
 
 from calorbus.api import Rows, UserError
 from calorbus.plugins.files import repeats
+from calorbus.plugins.files.columns import Recognition
 from calorbus.plugins.files.entry import Entry
 from calorbus.plugins.files.listing import Listing, Stamp, stamp
 from calorbus.plugins.files.pacing import Pacing
@@ -42,16 +43,16 @@ class FileSequence:
         self._files_ahead, self._pacing = 0, Pacing(settings.look_interval_s)
         self.notes: list[Note] = []
 
-    def fields(self) -> list[str]:
-        """Of the files that have been read and of those that wait."""
-        known = [entry.fields for entry in self._entries]
+    def fields(self) -> dict[str, Recognition | None]:
+        """Of the files that have been read and of those that wait, each with how it was last recognised."""
+        known: list[Entry | FilePreview | Reader] = [*self._entries]
         # Once there are rows, a faulty file is reported when its turn comes, and does not hold up those before it.
         with contextlib.suppress(*((UserError, NotReady, OSError) if self._entries else ())):
-            known += [each.preview.fields for each in self._waiting()]
+            known += [each.preview for each in self._waiting()]
         if self._entries and (name := self._entries[-1].name):
             with contextlib.suppress(OSError, NotReady):  # the settings may have changed since
-                known.append(self._reader(self._entries[-1], name).fields)
-        return list(dict.fromkeys(name for fields in known for name in fields))
+                known.append(self._reader(self._entries[-1], name))
+        return {name: each.recognised.get(name) for each in known for name in each.fields}
 
     def read(self) -> Step:
         """The next rows; `at_end` only when no file has more."""
@@ -111,7 +112,8 @@ class FileSequence:
             self._open = None
             return self._after_loss(entry, name, fault)
         assert self._open is not None
-        entry.read_to_end_at, entry.fields = self._open[1] if step.at_end else None, reader.fields
+        entry.read_to_end_at = self._open[1] if step.at_end else None
+        entry.fields, entry.recognised = reader.fields, reader.recognised
         if len(step.rows):
             entry.head_prints = (entry.head_prints + fingerprints(step.rows[:HEAD_ROWS]))[:HEAD_ROWS]
             step = step._replace(rows=self._unseen(entry, step.rows, notes))

@@ -76,6 +76,8 @@ class FileSettings(ClockSettings):
     """Whether to wait for more at the end of the file."""
     start: datetime | None = None
     """When test time was zero. If neither this nor the file says, it is 1970-01-01 00:00 UTC."""
+    interval_s: Annotated[float, Field(gt=0, le=86400)] | None = None
+    """The time between rows, for a log that has no time, or too coarse a one."""
     timezone: ZoneName | None = None
     """The zone of times that name none, such as `Europe/Paris`. By default the campaign's, or else UTC."""
     day_first: bool | None = None
@@ -104,6 +106,8 @@ class FileSettings(ClockSettings):
         if not self.cell and (fields or not self.sensors):
             raise ValueError('the key cell is required. Add cell = "..."')
         check_windows(self.gratings)
+        if self.interval_s and "test_time_s" in self.columns:
+            raise ValueError("interval_s and columns.test_time_s both give the test time. Remove one")
         if twice := fields & self.sensor_fields:
             raise ValueError(f"{min(twice)} is both in columns and a sensor's field. Remove one")
         return self

@@ -27,7 +27,7 @@ _ENOUGH_VOTES = 2
 
 
 @functools.lru_cache(maxsize=1024)
-def _meaning(word: str) -> float:
+def meaning_of(word: str) -> float:
     """1 for charge, -1 for discharge, 0 for rest, NaN if not known. `D_CC` is a D, but `CC` says nothing."""
     parts = re.split(r"[-_\s()]+", word[:60].casefold())
     for spelling in (squeeze(word[:60]), "".join(part for part in parts if not _CONTROL_WORD.fullmatch(part)) or "?"):
@@ -49,11 +49,11 @@ def find_states(header: Header) -> list[int]:
 
 
 def _holds_states(header: Header, place: int) -> bool:
-    key = header.keys[place]
-    if header.first_number(place) is not None or formats.UNIT_COLUMN.fullmatch(key) or formats.SERIES.fullmatch(key):
+    is_other = place in header.unit_columns.values() or formats.SERIES.fullmatch(header.keys[place])
+    if is_other or header.first_number(place) is not None:
         return False
     words = {word for word in header.cells(place) if squeeze(word)}
-    meanings = [meaning for meaning in map(_meaning, words) if not np.isnan(meaning)]
+    meanings = [meaning for meaning in map(meaning_of, words) if not np.isnan(meaning)]
     # A column that never changes may be a label, such as a grade D or the name of a discharge test.
     is_label = len(words) == 1 and meanings != [0]
     return bool(meanings) and 2 * len(meanings) >= len(words) and not is_label
@@ -65,7 +65,7 @@ def sign_current(values: dict[str, Values], columns: list[Any], state: dict[str,
     signs, coded = np.full(len(current_A), np.nan), None
     for words in (column for column in columns if not isinstance(column, np.ndarray)):
         coded = words.dictionary_encode()
-        meanings = np.array([_meaning(word) for word in coded.dictionary.to_pylist()])[coded.indices.to_numpy()]
+        meanings = np.array([meaning_of(word) for word in coded.dictionary.to_pylist()])[coded.indices.to_numpy()]
         signs = np.where(np.abs(signs) == 1, signs, np.where(np.isnan(meanings), signs, meanings))
     has_signs = np.logical_or.accumulate(current_A < 0) | state.get("signed", False)
     state["signed"] = bool(has_signs[-1])

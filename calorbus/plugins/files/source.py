@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from calorbus.api import Batch, Field, RetryLater, Rows, Source, Stream, UserError
 from calorbus.plugins.channels import SensorMap
@@ -81,10 +82,15 @@ class FileSource(Source):
     def streams(self) -> list[Stream]:
         """One for each cell. This looks at the first rows of the files."""
         with self._files() as series:
-            own = [Field(name) for name in series.fields()]
+            found = series.fields()
+        own, recognised = [Field(name) for name in found], {name: how for name, how in found.items() if how}
         fields = {cell: own if cell in self.settings.own_cells else [] for cell in self.cells()}
         fields |= {cell: [*fields[cell], *self._sensors.fields(cell)] for cell in self._sensors.cells()}
-        return [Stream(cell, self.source_name, tuple({f.name: f for f in fields[cell]}.values())) for cell in fields]
+        streams = [Stream(cell, self.source_name, tuple({f.name: f for f in fields[cell]}.values())) for cell in fields]
+        is_own = self.settings.own_cells.__contains__
+        return [
+            replace(s, provenance={"recognised": recognised}) if recognised and is_own(s.cell) else s for s in streams
+        ]
 
     def read(self) -> Iterable[Batch]:
         """The next piece, or nothing if it is too early to look again."""

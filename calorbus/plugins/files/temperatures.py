@@ -4,12 +4,13 @@ import re
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calorbus.delimited.units import Unit, squeeze
 from calorbus.plugins.channels.channel import POSSIBLE_DEGC
 from calorbus.plugins.files import formats
 from calorbus.plugins.files.column_mapping import Values
-from calorbus.plugins.files.header import Header, column_fix
+from calorbus.plugins.files.header import Header, column_fix, unit_fix
 from calorbus.plugins.files.own_names import own_name
 from calorbus.plugins.files.problems import SEVERAL_TEMPERATURES, Note
 
@@ -17,6 +18,14 @@ FIELDS = ("ambient_degC", "internal_degC", "surface_degC")
 _STATISTIC = re.compile(r"(.+?)(ave|last|min|max)")
 _MOST_COUNTS = 1e6
 """A column without a unit may be in thousandths of a kelvin."""
+_USUAL_DEGC = (-60.0, 200.0)
+"""An input without a sensor reads an end of its range, which is mostly beyond these."""
+_MILD_DEGC = (-39.5, 84.5)
+"""Other inputs end at -40 or -55 °C, or start up at 85 °C. But cells are tested there too."""
+_MOST_STILL_VALUES = 4
+"""An input without a sensor flickers between a few values at most."""
+_LEAST_STILL_ROWS = 20
+_BATH_STEADY_K = 0.1
 _CLEAR_RISE_K = 2.0
 _MOST_SHARE_OF_RISE = 0.3
 """A probe that follows more of the cell's rise than this may be on the cell."""
@@ -43,6 +52,21 @@ def readings(values: Values, unit: Unit | None) -> Values:
     return values[is_possible & (values != 0)]
 
 
+def has_sensor(values: Values, unit: Unit | None) -> bool:
+    """Whether there are readings that a cell may give, or that move."""
+    found = np.unique(readings(values, unit))
+    return len(found) > _MOST_STILL_VALUES or bool(_are_within(found, unit, _USUAL_DEGC).any())
+
+
+def _are_within(values: Values, unit: Unit | None, range_degC: tuple[float, float]) -> NDArray[np.bool_]:
+    """A high value without a unit passes, and so do K and °C under each other's name, which are refused later."""
+    if not unit or unit.quantity != "temperature":
+        return values > range_degC[0]
+    in_degC = unit.convert(values, Unit("temperature"))
+    is_misnamed = np.abs(values) < 100 if unit.offset < -200 else (in_degC > 230) & (in_degC < 400)
+    return ((in_degC > range_degC[0]) & (in_degC < range_degC[1])) | is_misnamed
+
+
 def choose_temperatures(header: Header, wanted: list[str], *, may_infer: bool) -> Temperatures:
     """Columns for the `wanted` fields. With `may_infer`, also from names that do not say where the sensor is."""
     return _Chooser(header, wanted).choose(may_infer)
@@ -58,7 +82,7 @@ class _Chooser:
     def choose(self, may_infer: bool) -> Temperatures:
         header, places = self._header, self._result.places
         for name in self._wanted:
-            self._take(name, header.kept.get(name) or self._by_name(name))
+            self._take(name, list(filter(header.is_reading, header.kept.get(name, ()))) or self._by_name(name))
         on_cell = {"surface_degC", "internal_degC"} & {*places, *(name for name, at in header.mapped.items() if at)}
         seeks_surface = may_infer and "surface_degC" in self._wanted and not on_cell
         candidates = self._surface_candidates() if seeks_surface else []
@@ -68,6 +92,8 @@ class _Chooser:
             self._take("ambient_degC", self._plain_ambient())
         if seeks_surface and "surface_degC" not in places:
             self._explain_missing_surface(candidates)
+        for place in places.get("surface_degC", ()):
+            self._doubt_sensor(place)
         if len(candidates) < 2:
             self._mention_unused()
         return self._result
@@ -80,7 +106,7 @@ class _Chooser:
     def _is_temperature(self, place: int, *, named: bool) -> bool:
         header = self._header
         key, name, unit = header.keys[place], header.names[place], header.stated[place]
-        if header.quantity(place) not in ("", "temperature"):
+        if header.quantity(place) not in ("", "temperature") or not header.is_reading(place):
             return False
         if named or formats.TEMPERATURE.fullmatch(key) or (key == "t" and name.startswith("T")):
             # Beside a field's own name, an unknown unit is refused later, with a message.
@@ -92,17 +118,30 @@ class _Chooser:
     def _find_connected(self) -> set[int]:
         """The first rows settle most columns. The others are sought through the whole file."""
         header = self._header
-        connected = {at for at in self._all if at in header.awake or self._reads(at, header.numbers(at))}
+        seen = {at: self._distinct(at, header.numbers(at)) for at in self._all}
+        connected = {at for at in self._all if at in header.awake or self._reads(at, seen[at])}
         silent = [at for at in self._all if at not in connected]
         for columns in header.scan(silent):
-            connected.update(at for at in silent if self._reads(at, columns[at]))
+            for at in set(silent) - connected:
+                seen[at] = self._distinct(at, np.r_[seen[at], columns[at]])
+                connected.update([at] * self._reads(at, seen[at]))
             if connected.issuperset(silent):
                 break
         return connected
 
-    def _reads(self, place: int, values: Values) -> bool:
+    def _unit(self, place: int) -> Unit | None:
         is_overruled = any(self._header.setting(name).unit for name in self._wanted)
-        return len(readings(values, None if is_overruled else self._header.unit(place))) > 0
+        return None if is_overruled else self._header.unit(place)
+
+    def _distinct(self, place: int, values: Values) -> Values:
+        return np.unique(readings(values, self._unit(place)))
+
+    def _reads(self, place: int, distinct: Values) -> bool:
+        return len(distinct) > 1 if self._is_bound(place) else has_sensor(distinct, self._unit(place))
+
+    def _is_bound(self, place: int) -> bool:
+        """`T max` is a limit if it never changes."""
+        return not self._header.format.has_statistics and bool(formats.BOUND.search(self._header.keys[place]))
 
     def _is_zero(self, place: int) -> bool:
         return place not in self._connected and bool((self._header.numbers(place) == 0).any())
@@ -146,7 +185,15 @@ class _Chooser:
         for telling in (formats.OF_THE_SURFACE, formats.OF_THE_CELL):
             if named := [at for at in candidates if telling.search(self._header.keys[at])]:
                 return named
-        return candidates
+        return [at for at in candidates if not self._is_bath(at)]
+
+    def _is_bath(self, place: int) -> bool:
+        """A calorimeter's temperature is its bath's. Beside a cycler's columns, one that moves may be the cell's."""
+        header = self._header
+        if not any(re.fullmatch(name, key) for name in formats.RARER_NAMES["measured_heat_W"] for key in header.keys):
+            return False
+        has_cycler = any(header.quantity(at) == "current" for at in header.taken)
+        return not (has_cycler and np.ptp(header.extremes(place)) > _BATH_STEADY_K)
 
     def _plain_ambient(self) -> list[int]:
         header, unused = self._header, self._unused()
@@ -182,11 +229,38 @@ class _Chooser:
             message = f"{choice} Choose one: {self._fix('surface_degC', candidates[0])}."
             notes.append(Note("info", message, SEVERAL_TEMPERATURES))
             return
-        self._result.dormant = [at for at in self._all if at not in self._connected and self._may_be_cell(at)]
+        silent = [at for at in self._all if at not in self._connected and self._may_be_cell(at)]
+        self._result.dormant = [at for at in silent if not self._is_bound(at)]
         if zeros := [at for at in self._result.dormant if self._is_zero(at)]:
             problem = f"{header.labels(zeros):.400} is exactly 0 in every row, as an input with no sensor is"
             message = f"{problem}, so it is not used. To use it: {self._fix('surface_degC', zeros[0])}."
             notes.append(Note("info", message, "temperature_always_zero"))
+        for at in sorted({*self._result.dormant} - {*zeros})[:1]:
+            self._explain_impossible(at)
+
+    def _explain_impossible(self, place: int) -> None:
+        """Says nothing of a logger's usual code for an open input."""
+        header, fix = self._header, self._fix("surface_degC", place)
+        values = np.unique((numbers := header.numbers(place))[np.isfinite(numbers)])
+        if len(values) > _MOST_STILL_VALUES:
+            problem = f"has values such as {values[0]:g}, which cannot be in {header.stated[place] or '°C'}"
+            fix += f", with its true unit, such as {unit_fix('surface_degC', 'mdegC')}"
+        elif len(still := readings(values, self._unit(place))):
+            problem = f"stays at about {still[0]:g}, as an input with no sensor does"
+        else:
+            return
+        message = f"{header.label(place)} {problem}, so it is not used. To use it: {fix}."
+        self._result.notes.append(Note("warning", message, "temperature_not_used"))
+
+    def _doubt_sensor(self, place: int) -> None:
+        header, unit = self._header, self._unit(place)
+        values = readings(header.numbers(place), unit)
+        if len(values) < _LEAST_STILL_ROWS or _are_within(values, unit, _MILD_DEGC).any():
+            return
+        if values.max() < _USUAL_DEGC[0] or not np.ptp(header.extremes(place)):
+            problem = f"{header.label(place)} reads about {values[0]:g}, as an input with no sensor may"
+            fix = f"If it has none, set columns.surface_degC = false; if it has, {self._fix('surface_degC', place)}"
+            self._result.notes.append(Note("warning", f"{problem}. {fix}.", "temperature_in_doubt"))
 
     def _mention_unused(self) -> None:
         if unused := self._unused():

@@ -11,9 +11,22 @@ from calorbus.api import UserError
 from calorbus.cli import load_commands
 from tests.support.reference import reference
 
+INSTEAD = {
+    "temperature_has_own_time.csv": "have a time of their own in column 5",
+    "sensors_share_a_column.csv": 'select = { "Sensor" = "oven" }',
+    "cycle_start_taken_as_row_time.csv": 'columns.test_time_s = "time"',
+    "seconds_lost_in_spreadsheet.csv": "interval_s",
+    "celsius_under_kelvin_name.csv": "looks to be in degC",
+}
+"""The files that get the refusal or warning which is also right for them, and its words."""
+
 
 def mistakes(path, expected):
     done = CliRunner().invoke(load_commands(), ["read", str(path), *expected.get("options", ())])
+    if words := INSTEAD.get(path.name):
+        said = str(done.exception) if isinstance(done.exception, UserError) else done.stderr
+        outcome = {"refuse", "or_refuse"} if done.exception else {"or_warn"} if "Warning: " in said else set()
+        return [] if outcome & expected.keys() and words in said else [said]
     if done.exception or "refuse" in expected:
         return [] if isinstance(done.exception, UserError) and "refuse" in expected else [repr(done.exception)]
     table = np.genfromtxt(io.StringIO(done.stdout), delimiter=",", names=True)
@@ -28,6 +41,7 @@ def mistakes(path, expected):
     if "surface_degC" in names:
         found["first_temperature_at_test_time_s"] = time_s[np.isfinite(table["surface_degC"])][0]
     slack = {"first_unix_time_s": 0.5, "duration_s": 1e-3}  # as they are rounded
+    slack["temperature_max_degC"] = 5e-4 if "°F" in path.read_bytes().decode(errors="ignore") else 1e-9
     wrong = [
         (key, found.get(key), value)
         for key, value in expected.items()
@@ -36,7 +50,7 @@ def mistakes(path, expected):
     return wrong + [name for name in names if name == expected.get("no_field")]
 
 
-@pytest.mark.parametrize("folder", ["awkward-files", "awkward-files/real"])
+@pytest.mark.parametrize("folder", ["awkward-files", "awkward-files/real", "more-awkward-files"])
 def test_each_file_gives_its_values(folder):
     listed = json.loads(reference(f"{folder}/expected.json").read_text(encoding="utf-8"))
     found = {name: mistakes(reference(folder) / name, expected) for name, expected in listed.items()}

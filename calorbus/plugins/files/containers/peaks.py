@@ -20,7 +20,13 @@ _JUDGED_ROWS = 9
 
 def is_peaks_log(layout: Layout) -> bool:
     """Whether the columns after the time are counts of peaks."""
-    return len(layout.names) > 1 and layout.names[1].replace(" ", "").upper().startswith("#CH")
+    return bool(_channels(layout.names))
+
+
+def _channels(names: Sequence[str]) -> list[int]:
+    """The numbers of the counts' columns. Any names after these are the peaks'."""
+    counts = takewhile(lambda name: name.replace(" ", "").upper().startswith("#CH"), names[1:])
+    return [int("0" + "".join(filter(str.isdecimal, name))) for name in counts]
 
 
 def bare_peaks_layout(lines: Sequence[str]) -> Layout | None:
@@ -50,16 +56,18 @@ class Peaks:
 
     def __init__(self, layout: Layout, gratings: Sequence[Grating]) -> None:
         self._separator = layout.separator
-        self._channels = [int("0" + "".join(filter(str.isdecimal, name))) for name in layout.names[1:] if name]
+        self._channels = _channels(layout.names)
         self.gratings = list(gratings) or self._around_peaks(layout.first_row)
 
     def _scan(self, cells: list[str]) -> tuple[list[int], list[float]] | None:
         first_peak = 1 + len(self._channels)
         try:
             counts = [int(cell) for cell in cells[1:first_peak]]
-            peaks_nm = [float(cell.replace(",", ".")) for cell in cells[first_peak : filled_width(cells)]]
+            peaks_nm = [float(cell.replace(",", ".")) for cell in cells[first_peak:] if cell]
         except ValueError:
             return None
+        if sum(counts) < len(peaks_nm):  # named columns also hold the peaks' levels, and zeros for lost peaks
+            peaks_nm = [peak for peak in peaks_nm if _WAVELENGTH.fullmatch(str(peak))]
         whole = len(counts) == len(self._channels) and min(counts) >= 0 and sum(counts) == len(peaks_nm)
         return (counts, peaks_nm) if whole else None
 

@@ -87,6 +87,15 @@ class Table:
                 return
 
 
+class TableView(Table):
+    """Another table with a difference, which the subclass makes in `read`."""
+
+    def __init__(self, whole: Table) -> None:
+        self.whole = whole
+        for name in (*Table.__annotations__, "excerpt", "preamble", "line_word", "hides_columns", "joins_electrodes"):
+            setattr(self, name, getattr(whole, name))
+
+
 class RecordTable(Table):
     """A table whose rows can be had by number."""
 

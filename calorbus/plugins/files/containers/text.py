@@ -17,9 +17,10 @@ from calorbus.delimited.layout import filled_width, is_comment, split_cells
 from calorbus.delimited.limits import MAX_LINE_BYTES
 from calorbus.delimited.numbers import decimal_marks, is_number, parse_numbers
 from calorbus.delimited.quotes import join_broken_cells, unquote_line
-from calorbus.delimited.units import squeeze
+from calorbus.delimited.stamps import unstamp_line
 from calorbus.plugins.files import formats
 from calorbus.plugins.files.containers.last_line import is_cut, is_in_doubt
+from calorbus.plugins.files.containers.other_lines import OtherLines
 from calorbus.plugins.files.containers.peaks import Peaks, is_peaks_log
 from calorbus.plugins.files.containers.sections import SectionJoiner
 from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Piece, Request, Table
@@ -29,9 +30,6 @@ from calorbus.plugins.files.settings import FileSettings
 from calorbus.plugins.files.time import parse as dates
 
 _PIECE_BYTES, _PREVIEW_BYTES, _CHECKED_BYTES = 2**22, 2**15, 2048
-_SUMMARY_WORDS = "total totals sum summe gesamt average mean mittelwert minimum maximum min max 合计 总计 平均"
-_SUMMARY = re.compile(rf"(grand)?({'|'.join(_SUMMARY_WORDS.split())})")
-_NOT_LETTERS = bytes(code for code in range(128) if not chr(code).isalpha())
 
 
 class TextTable(Table):
@@ -43,6 +41,7 @@ class TextTable(Table):
         self._path, self._content, self._settings = path, content, settings
         head = read_head(path, content, settings, final=final)
         self._encoding, self._quoted_whole, layout = head.encoding, head.quoted_whole, head.layout
+        self._stamped = head.stamped_separator
         self.format = head.titled or formats.by_names(layout.names)
         self.preamble = "\n".join(head.lines[: layout.preamble_lines])
         self._body = {"offset": head.body_offset, "line": layout.body_line}
@@ -57,6 +56,8 @@ class TextTable(Table):
         self._layout, self.names, self.units, self.first_row = layout, layout.names, layout.units, layout.first_row
         self._describe(head.lines)
         self._fix_first_times()
+        has_one_table = not (self._sections or self.format.row_start or self._stamped or is_peaks_log(layout))
+        self._other_lines = OtherLines(path, replace(layout, first_row=self.first_row), has_one_table=has_one_table)
         self._peaks = Peaks(layout, settings.gratings) if is_peaks_log(layout) else None
         if self._peaks:
             self.format, self.gratings = formats.ENLIGHT, self._peaks.gratings
@@ -130,7 +131,7 @@ class TextTable(Table):
         columns: dict[int, Any] = {}
         cells = Cells({}, np.arange(0), 0, [])
         if body:
-            cells = self._split(self._plain_rows(body, moved, line, notes), request, decimal)
+            cells = self._split(self._plain_rows(body, moved, line, request, notes), request, decimal)
             decimal = decimal or self._find_decimal(cells, request)
             self._report_misfits(cells, line, notes)
             columns = cells.columns | {
@@ -164,34 +165,18 @@ class TextTable(Table):
         first = join_broken_cells(text.split_lines(text.decode(data, self._encoding)))[1]
         return None if first is None else text.line_offset(data, self._encoding, first)
 
-    def _plain_rows(self, body: bytes, place: dict[str, Any], first_line: int, notes: Notes) -> bytes:
+    def _plain_rows(self, body: bytes, place: dict[str, Any], first_line: int, request: Request, notes: Notes) -> bytes:
         """The same number of lines, each a row or empty."""
-        letters = body.translate(None, _NOT_LETTERS).lower()
-        may_sum_up = any(word.encode() in letters for word in _SUMMARY_WORDS.split())
-        if not (b'"' in body or may_sum_up or self._sections or self.format.row_start):
+        is_wrapped = b'"' in body or self._stamped or self._sections or self.format.row_start
+        if not (is_wrapped or self._other_lines.may_be_in(body, place)):
             return body
         lines = text.split_lines(body.decode())
         lines = list(map(unquote_line, lines)) if self._quoted_whole else join_broken_cells(lines)[0]
+        lines = [unstamp_line(line, self._stamped) for line in lines] if self._stamped else lines
         lines = self._rows_among(lines, place)
-        for at in self._summaries(lines) if may_sum_up else ():
-            problem = f"Line {first_line + at + 1}, {show_line(lines[at][:60])}, sums up other rows and was left out."
-            notes.fault("summary", problem, "summary_line")
-            lines[at] = ""
+        if not is_wrapped or self._other_lines.may_be_in("\n".join(lines).encode(), place):
+            self._other_lines.remove(lines, first_line, place, list(request.numbers), notes)
         return "".join(f"{line}\n" for line in lines).encode()
-
-    def _summaries(self, lines: Sequence[str]) -> list[int]:
-        """The lines with a label such as `Total` where the first row has a number or nothing."""
-        first_row = self._layout.first_row
-        words = {at for at, cell in enumerate(first_row) if cell and not dates.kind_of(cell)}
-        found = []
-        for at, line in enumerate(lines):
-            if _SUMMARY.search(line.lower()):
-                cells = split_cells(line, self._layout.separator)
-                labels = [place for place, cell in enumerate(cells[:3]) if _SUMMARY.fullmatch(squeeze(cell))]
-                is_total = any(squeeze(cell).startswith("total") for cell in cells[:1]) and cells != self.names
-                if (is_total and cells[0] not in (first_row[0], self.names[0])) or set(labels) - words:
-                    found.append(at)
-        return found
 
     def _split(self, body: bytes, request: Request, decimal: str | None) -> Cells:
         if self._peaks:
@@ -213,9 +198,9 @@ class TextTable(Table):
             return False
         if not last.strip():
             return False
-        cells = split_cells(last, separator)
-        lines = text.split_lines(text.decode(data[max(end - _CHECKED_BYTES, 0) : end], self._encoding))
-        rows = (split_cells(line, separator) for line in lines[end >= _CHECKED_BYTES :])
+        lines = [*text.split_lines(text.decode(data[max(end - _CHECKED_BYTES, 0) : end], self._encoding)), last]
+        lines = [unstamp_line(line, self._stamped) for line in lines] if self._stamped else lines
+        *rows, cells = (split_cells(line, separator) for line in lines[min(end >= _CHECKED_BYTES, len(lines) - 1) :])
         above = [row for row in rows if any(map(is_number, row))]
         is_read = self._peaks or len(cells) - 1 in (*request.numbers, *request.texts)
         column = [row[min(len(cells), len(row)) - 1] for row in above if is_read]
@@ -254,21 +239,10 @@ class TextTable(Table):
         values, unreadable = parse_numbers(column, decimal or ".", request.numbers[at])
         if unreadable:
             cell, name = column[unreadable[0]].as_py(), self.names[at] or f"column {at + 1}"
-            for row in unreadable:
-                self._check_names_stay(column[row].as_py(), at, line + cells.lines[row] + 1)
             where = f"Line {line + cells.lines[unreadable[0]] + 1}"
             problem = f"{where}: '{cell:.40}' under '{name:.80}' is not a number."
             notes.fault(f"text {at}", problem, "not_a_number", len(unreadable))
         return values
-
-    def _check_names_stay(self, cell: str, at: int, line: int) -> None:
-        """A repeated line of names is harmless, unless the columns have changed with it."""
-        name, cell = self.names[at], cell.strip()
-        if name and cell != name and (cell in self.names or squeeze(cell)[:4] == squeeze(name)[:4] != ""):
-            raise UserError(
-                f"{self._path}, line {line}: the column '{name}' becomes '{cell:.40}' here. "
-                "Split the file in two at this line, and set path to the folder or a pattern that holds both."
-            )
 
     def _report_misfits(self, cells: Cells, line: int, notes: Notes) -> None:
         for at, misfit in cells.misfits:

@@ -8,14 +8,16 @@ from typing import NamedTuple
 from calorbus.api import UserError
 from calorbus.delimited import text
 from calorbus.delimited.content import Content
-from calorbus.delimited.layout import Layout, find_layout, layout_at
+from calorbus.delimited.layout import Layout, find_layout, layout_at, single_column
 from calorbus.delimited.limits import TooManyColumns
 from calorbus.delimited.quotes import are_quoted_whole, join_broken_cells, unquote_line
+from calorbus.delimited.stamps import stamped_separator, unstamp_line
 from calorbus.delimited.units import squeeze
 from calorbus.plugins.files import formats
 from calorbus.plugins.files.containers.peaks import bare_peaks_layout
 from calorbus.plugins.files.problems import NotReady
 from calorbus.plugins.files.settings import FileSettings
+from calorbus.plugins.files.time.counted import INTERVAL_FIX
 
 _HEAD_BYTES, _HEAD_LINES = (2**16, 2**21), 4000
 HEADER_LINE_FIX = "header_line = N (option --header-line N)"
@@ -26,8 +28,10 @@ class Head(NamedTuple):
 
     encoding: str
     lines: list[str]
-    """With quotes resolved."""
+    """With quotes and stamps resolved."""
     quoted_whole: bool
+    stamped_separator: str | None
+    """What separates the values, if each line starts with a terminal's stamp."""
     titled: formats.Format | None
     layout: Layout
     body_offset: int
@@ -48,6 +52,8 @@ def read_head(path: Path, content: Content, settings: FileSettings, *, final: bo
         lines = text.split_lines(text.decode(data, encoding))[:_HEAD_LINES]
         quoted_whole = are_quoted_whole(lines)
         lines = list(map(unquote_line, lines)) if quoted_whole else join_broken_cells(lines)[0]
+        written, stamped = lines, stamped_separator(lines, settings.decimal)
+        lines = [unstamp_line(line, stamped) for line in lines] if stamped else lines
         titled = formats.by_title("\n".join(line[:2000] for line in lines[:40]))
         try:
             layout = _find_layout(lines, titled, settings)
@@ -57,14 +63,15 @@ def read_head(path: Path, content: Content, settings: FileSettings, *, final: bo
             break
     if layout is None:
         at = (settings.header_line or 1) - 1
-        shown = f" Line {at + 1} is {show_line(lines[at])}." if at < len(lines) else ""
+        shown = f" Line {at + 1} is {show_line(written[at])}." if at < len(lines) else ""
         advice = f" If a line holds the column names, give its number: {HEADER_LINE_FIX}." if len(lines) > 1 else ""
-        needs = "It needs a column of times and one of measurements."
+        needs = f"It needs a column of measurements, and one of times or else {INTERVAL_FIX}."
         raise NotReady(f"{path} holds no rows of data. {needs}{shown}{advice}")
     is_sure = final or titled or settings.column_keys or is_header(layout.names, settings)
     if not is_sure and len(lines) < layout.body_line + 4:
         raise NotReady(f"{path} holds no rows of data.")  # a few lines of a preamble can look like rows
-    return Head(encoding, lines, quoted_whole, titled, layout, text.line_offset(data, encoding, layout.body_line))
+    body_offset = text.line_offset(data, encoding, layout.body_line)
+    return Head(encoding, lines, quoted_whole, stamped, titled, layout, body_offset)
 
 
 def show_line(line: str) -> str:
@@ -74,6 +81,8 @@ def show_line(line: str) -> str:
 
 
 def _find_layout(lines: list[str], titled: formats.Format | None, settings: FileSettings) -> Layout | None:
+    if settings.interval_s and not titled and (layout := single_column(lines, settings.decimal)):
+        return layout
     if settings.header_line:
         return layout_at(lines, settings.header_line - 1, has_unit_line=bool(titled and titled.has_unit_line))
     if titled:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from calorbus.api import UserError
-from calorbus.delimited.layout import Layout, find_layout, layout_at
+from calorbus.delimited.layout import Layout, find_layout, layout_at, single_column
 from calorbus.delimited.limits import TooManyColumns
 from calorbus.plugins.files import formats
 from calorbus.plugins.files.containers.text_head import is_header
@@ -66,6 +66,7 @@ def _tables(book: Any, sheets: list[str], settings: FileSettings) -> list[_Sheet
             layout = layout_at(lines, settings.header_line - 1)
         else:
             layout = find_layout(lines[:_HEAD_LINES], lambda names: is_header(names, settings))
+        layout = layout or (single_column(lines[:_HEAD_LINES], ".") if settings.interval_s else None)
         if layout:
             table = tables.setdefault((_series(name), *filter(None, layout.names)), _Sheets([], layout, []))
             table.lines.extend(lines[layout.body_line :] if table.names else lines)

@@ -33,6 +33,28 @@ def _seconds(span_ns: int) -> str:
     return f"{abs(span_ns) / SECOND:.6g} s"
 
 
+def _two_before(values: Times, last_but_one: int, last: int) -> tuple[Times, Times]:
+    """Each value's predecessor but one, and its predecessor."""
+    both = np.r_[last_but_one, last, values]
+    return both[:-2], both[1:-1]
+
+
+def _stood_ns(steps: Times, is_same_stamp: NDArray[np.bool_], before_ns: int) -> Times:
+    """For each row, the test time that has passed since the wall clock last changed."""
+    total_ns = before_ns + np.cumsum(steps.clip(min=0) * is_same_stamp)
+    return total_ns - np.maximum.accumulate(total_ns * ~is_same_stamp)
+
+
+def _follows_stray(written_ns: Times, steps: Times, earlier_steps: Times, usual_steps: Times) -> NDArray[np.bool_]:
+    """The rows whose test time goes on from the last row but one, while the row between is off."""
+    fall_ns, span_ns = -np.minimum(steps, earlier_steps), steps + earlier_steps
+    keeps_pace = np.abs(span_ns - 2 * usual_steps) < usual_steps / 2
+    # With uneven rows, the stray must be far off, and the row after it no restart of step time.
+    is_far_off = (np.minimum(fall_ns, written_ns) > 10 * np.maximum(span_ns, np.abs(usual_steps))) & (span_ns > 0)
+    is_days_ahead = (steps < -DAY) & (span_ns < HOUR)
+    return (fall_ns > _JITTER_NS) & (span_ns >= 0) & (keeps_pace | is_far_off | is_days_ahead)
+
+
 class _Fall(NamedTuple):
     """A row whose test time is less than the row's before."""
 
@@ -40,13 +62,15 @@ class _Fall(NamedTuple):
     step_ns: int
     earlier_step_ns: int
     wall_step_ns: int
+    stale_ns: int
+    """How much test time had passed under one stamp of the wall clock."""
 
     def shift_ns(self, grain_ns: int, row: int, report: Report) -> int:
         """What to add to this row's test time and the later ones'."""
         fall_ns = -self.step_ns
-        if fall_ns > DAY and 0 <= self.earlier_step_ns - fall_ns < HOUR:
-            report("lone stamp", row, f"the row before this one has a test time {_seconds(fall_ns)} ahead.")
-            return 0
+        if self.stale_ns > grain_ns and self.wall_step_ns >= fall_ns:
+            report("step time", row, "test time starts again with each new date, and is counted from that.")
+            return self.wall_step_ns
         restarts = 0 <= self.written_ns < 2 * fall_ns
         if restarts and self.wall_step_ns >= 0 and self.written_ns <= self.wall_step_ns + grain_ns:
             agrees = self.wall_step_ns - self.written_ns < grain_ns / 2
@@ -83,6 +107,14 @@ class Timeline:
     elapsed_ns: int = NO_TIME
     interval_ns: int = 0
     """The last step of test time as written."""
+    earlier_interval_ns: int = 0
+    earlier_shift_ns: int = 0
+    """The step and the shift of the last row but one."""
+    stale_ns: int = 0
+    """The test time that has passed since the wall clock last changed."""
+    stamp_ns: int = NO_TIME
+    stamp_stood_ns: int = 0
+    """The last wall clock in UTC, and the same measure of it in test time as it is counted on."""
     beside_ns: int = NO_TIME
     """The last wall clock as written beside test time."""
     leap_ns: int = 0
@@ -125,31 +157,48 @@ class Timeline:
         The wall clock as written, if there is one, tells how long a restart took, and which leaps are real.
         """
         steps = written_ns - _before(written_ns, self.written_ns)
-        earlier_steps = np.r_[self.interval_ns, steps[:-1]]
+        usual_steps, earlier_steps = _two_before(steps, self.earlier_interval_ns, self.interval_ns)
         self.written_ns, self.interval_ns = int(written_ns[-1]), int(steps[-1])
-        wall_steps = self._wall_steps(wall_ns, len(steps))
+        self.earlier_interval_ns = int(earlier_steps[-1])
+        wall_steps, stale_ns = self._wall_steps(wall_ns, steps)
         is_real = (wall_steps != NO_TIME) & (np.abs(steps - wall_steps) <= grain_ns)
         unexplained = np.where(is_real & (steps > grain_ns), 0, steps)
-        shifts = np.zeros(len(steps), np.int64)
-        falls = np.flatnonzero(steps < 0).tolist()
-        for start, end in zip([0, *falls], [*falls, len(steps)], strict=True):
-            if start < end and steps[start] < 0:
-                fall = _Fall(*(int(each[start]) for each in (written_ns, steps, earlier_steps, wall_steps)))
+        returns = _follows_stray(written_ns, steps, earlier_steps, usual_steps) & ~is_real
+        shifts = np.r_[self.earlier_shift_ns, self.shift_ns, np.zeros(len(steps), np.int64)]
+        own = shifts[2:]
+        breaks = np.flatnonzero((steps < 0) | returns).tolist()
+        for start, end in zip([0, *breaks], [*breaks, len(steps)], strict=True):
+            if start < end and returns[start]:
+                self.shift_ns, unexplained[start] = int(shifts[start]), 0
+                if steps[start] < 0:
+                    report(
+                        "lone stamp", start, f"the row before this one has a test time {_seconds(steps[start])} ahead."
+                    )
+            elif start < end and steps[start] < 0:
+                fall = _Fall(*(int(each[start]) for each in (written_ns, steps, earlier_steps, wall_steps, stale_ns)))
                 self.shift_ns += fall.shift_ns(grain_ns, start, report)
             while self.shift_ns and len(leaps := np.flatnonzero(unexplained[start:end] >= 0.9 * self.shift_ns)):
                 leap = start + int(leaps[0])
-                shifts[start:leap] = self.shift_ns
+                own[start:leap] = self.shift_ns
                 self.shift_ns = max(self.shift_ns - int(steps[leap]), 0)
-                shifts[leap], start = self.shift_ns, leap + 1
-            shifts[start:end] = self.shift_ns
-        return written_ns + shifts
+                own[leap], start = self.shift_ns, leap + 1
+            own[start:end] = self.shift_ns
+        self.earlier_shift_ns = int(shifts[-2])
+        # A leap that the wall clock does not make may be a stray too, so its row goes by the clock.
+        leaps_ns = np.where(wall_steps > 0, steps + np.diff(shifts[1:]) - wall_steps, 0)
+        is_alone = (leaps_ns > grain_ns + _STEP_NS) & (stale_ns <= grain_ns)
+        is_alone &= (earlier_steps > 0) & (steps > 2 * earlier_steps)
+        return written_ns + own - leaps_ns * is_alone
 
-    def _wall_steps(self, wall_ns: Times | None, count: int) -> Times:
-        """NO_TIME where either row has no wall clock."""
+    def _wall_steps(self, wall_ns: Times | None, steps: Times) -> tuple[Times, Times]:
+        """NO_TIME where either row has no wall clock. Also the test time for which the stamp before had stood still."""
         if wall_ns is None:
-            return np.full(count, NO_TIME)
+            return np.full(len(steps), NO_TIME), np.zeros(len(steps), np.int64)
         before_ns, self.beside_ns = np.r_[self.beside_ns, wall_ns[:-1]], int(wall_ns[-1])
-        return np.where((wall_ns == NO_TIME) | (before_ns == NO_TIME), NO_TIME, wall_ns - before_ns)
+        wall_steps = np.where((wall_ns == NO_TIME) | (before_ns == NO_TIME), NO_TIME, wall_ns - before_ns)
+        stood_ns = _stood_ns(steps, wall_steps == 0, self.stale_ns)
+        stale_ns, self.stale_ns = np.r_[self.stale_ns, stood_ns[:-1]], int(stood_ns[-1])
+        return wall_steps, stale_ns
 
     def by_wall_clock(self, wall_ns: Times, zoneless: bool, report: Report) -> Times:
         """Times as written, but for the hour that comes twice where no zone says so."""
@@ -174,6 +223,9 @@ class Timeline:
         known = wall_ns != NO_TIME
         leads = np.where(known, wall_ns, 0) - elapsed_ns
         intervals = elapsed_ns - _before(elapsed_ns, self.elapsed_ns)
+        stood_ns = _stood_ns(intervals, wall_ns == np.r_[self.stamp_ns, wall_ns[:-1]], self.stamp_stood_ns)
+        self.stamp_ns, self.stamp_stood_ns = int(wall_ns[-1]), int(stood_ns[-1])
+        known &= stood_ns <= grain_ns  # a stamp that stands for a whole cycle has not been set back
         self.elapsed_ns = int(elapsed_ns[-1])
         if not self.tied:
             self.tied, self.origin_ns, self.leap_at_ns = True, int(leads[0]), int(elapsed_ns[0])

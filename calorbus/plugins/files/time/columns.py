@@ -13,11 +13,13 @@ from calorbus.plugins.files.column_mapping import as_floats
 from calorbus.plugins.files.header import Header, column_fix, unit_fix
 from calorbus.plugins.files.problems import NotData
 from calorbus.plugins.files.time import parse as dates
+from calorbus.plugins.files.time.counted import COUNTED, INTERVAL_FIX
 from calorbus.plugins.files.time.parse import DAY, NO_TIME, SECOND, Moments, Times
 
 _LABVIEW_EPOCH_NS = -24_107 * DAY  # 1904-01-01
 _SPREADSHEET_EPOCH_NS = -25_569 * DAY  # 1899-12-30
 _LIMIT_NS = 7e18
+_MILLISECONDS = "ms|msec|millis(econds?)?|millitm"
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ class Clocks:
 
 def choose_clocks(header: Header) -> Clocks:
     """By the user's settings, then by the columns' names, and for the wall clock at last by their values."""
-    elapsed = _mapped(header, "test_time_s")
+    is_counted = header.names[-1] == COUNTED
+    elapsed = Clock((len(header.names) - 1,), "number") if is_counted else _mapped(header, "test_time_s")
     wall = _mapped(header, "unix_time_s")
     found = {
         field: [at for group in header.candidates(field) for at in group if header.quantity(at) in ("", "time")]
@@ -114,7 +117,7 @@ def choose_clocks(header: Header) -> Clocks:
             )
         raise NotData(
             f"{header.path}: no column is known as the time. Name it: {column_fix('test_time_s')}, "
-            f"or columns.unix_time_s for a date and time. {header.listing()}"
+            f"or columns.unix_time_s for a date and time. If it has no time: {INTERVAL_FIX}. {header.listing()}"
         )
     if elapsed and elapsed.with_days is None and wall is None:
         raise header.error(
@@ -122,7 +125,9 @@ def choose_clocks(header: Header) -> Clocks:
             f"be d:h:m:s, or h:m:s with a fraction. Say which: {unit_fix('test_time_s', 'd:h:m:s')}, or h:m:s:ms."
         )
     header.taken.update(place for clock in (elapsed, wall) if clock for place in clock.places)
-    return Clocks(elapsed, wall, bool(wall and wall.kind == "number" and _is_unix(header, wall.places[0])))
+    return Clocks(
+        elapsed, wall, bool(wall and wall.kind == "number" and _is_unix(header, wall.places[0]) and not is_counted)
+    )
 
 
 _EITHER_CLOCK = ("time", "t", "zeit", "temps", "tiempo", "xvalue", "seconds", "时间", "時間", "记录时间")
@@ -193,14 +198,15 @@ def _unnamed_wall(header: Header) -> Clock | None:
 
 
 def _with_milliseconds(header: Header, wall: Clock) -> Clock:
+    """A column of them beside the stamps. If it never passes 999 while stamps repeat, it is no counter of its own."""
     after = wall.places[-1] + 1
-    if (
-        wall.kind == "moment"
-        and after < len(header.keys)
-        and re.fullmatch(header.format.milliseconds, header.keys[after])
-    ):
-        is_whole = header.first_row[after - 1].count(":") == 2 and header.first_row[after].isdecimal()
-        return replace(wall, places=(*wall.places, after), with_milliseconds=True) if is_whole else wall
+    if wall.kind != "moment" or after >= len(header.keys) or not re.fullmatch(_MILLISECONDS, header.keys[after]):
+        return wall
+    stamps = header.cells(after - 1)
+    is_fraction = len(set(stamps)) < len(stamps) and not (header.numbers(after) > 999).any()
+    is_whole = bool(re.search(r":\d\d:\d\d$", header.first_row[after - 1])) and header.first_row[after].isdecimal()
+    if is_whole and (is_fraction or header.format.has_milliseconds):
+        return replace(wall, places=(*wall.places, after), with_milliseconds=True)
     return wall
 
 

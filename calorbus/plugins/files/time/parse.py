@@ -19,10 +19,20 @@ _EARLIEST_NS, _LATEST_NS = -25_202 * DAY, 84_006 * DAY  # the years 1901 to 2199
 
 _DATE = r"\d{1,4}[-/. ]+(?:\d{1,2}|[^\s\d:/.-]{3,9})[-/. ]+\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}|\d{8}"
 _CLOCK = r"(?P<h>\d{1,6}):(?P<m>[0-5]?\d)(?::(?P<s>[0-6]?\d)(?:[.,:](?P<f>\d+))?)? ?(?P<half>[AaPp])?(?:\.?[Mm]\.?)?"
-_MOMENT = rf"^(?P<date>{_DATE})(?:[T_, ]+{_CLOCK} ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?$"
+_MOMENT = rf"^(?P<date>{_DATE})(?:[T_, ]+{_CLOCK} ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?)?)?$"
 _SPAN = rf"^(?:(?P<days>\d{{1,4}})(?: ?d(?:ays?)?,? *|[-. ]))?{_CLOCK}$"
 _DAYS_FIRST = r"^\s*(\d{1,4}):(\d\d?:\d\d?:\d\d?(?:[.,:]\d+)?)\s*$"
 _DAYS_AND_FRACTION = r"^\s*(\d{1,4}):(\d\d?:\d\d?:\d\d?[.,:]\d+)\s*$"
+_TIME_OF_DAY = r"(\d+:[\d:.,]*\d)"
+_RESPELT = (
+    (r"^(\d{4}) ?[年년.] ?(\d\d?) ?[月월.] ?(\d\d?)[日일.]? ?", r"\1-\2-\3 "),
+    *(
+        (pattern.format(words, _TIME_OF_DAY), rf" \1 {half}")
+        for half, words in (("AM", "上午|凌晨|早上|午前|오전"), ("PM", "下午|中午|晚上|午後|오후"))
+        for pattern in (" ?(?:{0}) ?{1}", " ?{1} ?(?:{0})")
+    ),
+)
+"""Chinese, Japanese and Korean dates and halves of the day, each with its Western form."""
 _MOST_LENGTH = 100
 _MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
 
@@ -34,6 +44,8 @@ def kind_of(cell: str) -> Kind | None:
     cell = " ".join(cell.split())[:_MOST_LENGTH]
     if is_number(cell) or unit_beside(cell):
         return "number"
+    for pattern, western in () if cell.isascii() else _RESPELT:
+        cell = re.sub(pattern, western, cell).strip()
     if found := re.match(_MOMENT, cell):
         return "moment" if found["h"] else "date"
     return "span" if re.match(_SPAN, re.sub(_DAYS_AND_FRACTION, r"\1d \2", cell)) else None
@@ -104,8 +116,9 @@ class _Parts:
     def __init__(self, texts: Texts, pattern: str) -> None:
         import pyarrow.compute as pc
 
-        for space in ("\u202f", "\xa0"):
-            texts = pc.replace_substring(texts, space, " ")
+        if not pc.all(pc.string_is_ascii(texts)).as_py():
+            for written, western in (("[\u202f\xa0]", " "), *_RESPELT):
+                texts = pc.replace_substring_regex(texts, written, western)
         self._found = pc.extract_regex(pc.utf8_trim_whitespace(texts), pattern)
         self.matched: NDArray[np.bool_] = self._found.is_valid().to_numpy(zero_copy_only=False)
 
@@ -149,10 +162,12 @@ def parse_moments(texts: Texts, day_first: bool) -> Moments:
     days = parts.each("date", lambda text: NO_TIME if (day := day_number(text, day_first)) is None else day)
     known = parts.matched & (days != NO_TIME) & (parts.each("h", lambda text: int(text or 0)) <= 24)
     zoned = parts.each("zone", bool) > 0
-    time_ns = np.where(known, days, 0) * DAY + parts.clock_ns() - parts.each("zone", _zone_ns)
+    time_ns = np.where(known, days, 0) * DAY + parts.clock_ns() - parts.each("zone", offset_ns)
     return Moments(np.where(known, time_ns, NO_TIME), zoned)
 
 
-def _zone_ns(zone: str) -> int:
-    digits = re.sub(r"\D", "", zone).ljust(4, "0")
-    return (-1 if zone[:1] == "-" else 1) * (int(digits[:2]) * 60 + int(digits[2:])) * 60 * SECOND
+def offset_ns(zone: str) -> int:
+    """The lead on UTC of `+01:00`, `GMT-5`, `+0530` or `Z`."""
+    digits = re.sub(r"\D", "", zone)
+    hours, minutes = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits or "0", "0")
+    return (-1 if "-" in zone else 1) * (int(hours) * 60 + int(minutes)) * 60 * SECOND

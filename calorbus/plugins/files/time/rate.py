@@ -10,6 +10,7 @@ from calorbus.plugins.files.containers.table import Request
 from calorbus.plugins.files.header import Header, unit_fix
 from calorbus.plugins.files.problems import Note, NotReady
 from calorbus.plugins.files.time.columns import Clock
+from calorbus.plugins.files.time.counted import COUNTED
 from calorbus.plugins.files.time.parse import DAY, HOUR, NO_TIME, SECOND
 
 _UNITS_NS = {"us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECOND, "h": HOUR, "d": DAY}
@@ -29,7 +30,7 @@ class Rate(NamedTuple):
 def check_rate(header: Header, elapsed: Clock, wall: Clock, grain_ns: int, *, final: bool) -> Rate:
     """`grain_ns` is how far the wall clock may be off through rounding. A unit that the user gave is trusted."""
     setting = header.setting("test_time_s")
-    if setting.unit or setting.scale != 1:
+    if setting.unit or setting.scale != 1 or header.names[-1] == COUNTED:
         return Rate(elapsed)
     elapsed_ns, wall_ns, saw_all = _progress(header, elapsed, wall, _ENOUGH_STRETCHES * 5 * grain_ns)
     # Pauses and clock steps spoil single stretches, so the rate is that of most of them.
@@ -75,6 +76,7 @@ def _progress(header: Header, elapsed: Clock, wall: Clock, enough_ns: int) -> tu
         both, saw_all = np.hstack([both, times_ns[:, (times_ns != NO_TIME).all(axis=0)]]), piece.at_end
         if both.shape[1] > _ENOUGH_STRETCHES and np.ptp(both[1]) > enough_ns:
             break
-    steps = np.diff(both).clip(min=0)
+    steps = np.diff(both)
+    steps = steps.clip(min=0) * (steps[0] >= 0)  # where test time starts again, it does not show how long that took
     elapsed_ns, wall_ns = np.cumsum(np.hstack([np.zeros((2, 1)), steps]), axis=1)
     return elapsed_ns, wall_ns, saw_all

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -11,15 +11,21 @@ from numpy.typing import NDArray
 
 from calorbus.plugins import clock
 from calorbus.plugins.files.containers.table import Request
-from calorbus.plugins.files.header import Header
+from calorbus.plugins.files.header import Header, column_fix
 from calorbus.plugins.files.problems import Note, Notes
 from calorbus.plugins.files.settings import FileSettings
 from calorbus.plugins.files.time import parse as dates
 from calorbus.plugins.files.time.assign import Report, Timeline
 from calorbus.plugins.files.time.columns import Clock, choose_clocks
+from calorbus.plugins.files.time.counted import INTERVAL_FIX
+from calorbus.plugins.files.time.own_times import set_aside_other_logs
 from calorbus.plugins.files.time.parse import DAY, HOUR, NO_TIME, SECOND, Moments, Times
 from calorbus.plugins.files.time.rate import check_rate
+from calorbus.plugins.files.time.zones import UnclearZone, Zone, stated_zone
 
+_SET_ZONE = 'Give the zone: timezone = "Europe/Paris" (option --timezone).'
+_LEAST_TIES, _LEAST_SHARE_OF_TIES = 10, 1 / 3
+"""Cyclers write a few rows on one stamp at each step. More of them than this are a coarse clock."""
 _SET_ORDER = "day_first = true or false (option --day-first or --month-first)"
 
 
@@ -41,6 +47,11 @@ class Timing:
         cell = " ".join(header.first_row[at] for at in places)
         self._first_cell = cell
         self._grain_ns = 61 * SECOND if self.wall and self.wall.kind != "number" and cell.count(":") < 2 else 2 * SECOND
+        self._zone: Zone | None = None
+        """The zone that the wall clock's name states."""
+        self.notes = self._read_zone(places)
+        for each, field in ((self.elapsed, "test_time_s"), (self.wall, "unix_time_s")):
+            self.notes += set_aside_other_logs(header, each, field) if each else []
         self.rate_note: Note | None = None
         self.settled = True
         """False while more rows may show that test time has another unit."""
@@ -50,6 +61,18 @@ class Timing:
         if self.wall and self.wall.kind == "span" and self.elapsed and not self._start:
             self.wall = None  # a time of day adds nothing more to test time
 
+    def _read_zone(self, places: Sequence[int]) -> list[Note]:
+        header, given = self._header, self._settings.timezone
+        name = " ".join(f"{header.names[at]} {header.table.units[at]}" for at in places)
+        try:
+            self._zone = stated_zone(name, given)
+        except UnclearZone as word:
+            problem = f"{header.labels(places)} is in {word}, which may mean several zones"
+            return [Note("warning", f"{problem}; it is read in {given or 'UTC'}. {_SET_ZONE}", "time_zone_unclear")]
+        if self._zone is None or given in (None, self._zone) or (self.wall and self.wall.zoned):
+            return []
+        return [Note("info", f"{header.labels(places)} states its zone, so {given} is not used.", "time_zone_stated")]
+
     @property
     def clocks(self) -> list[Clock]:
         """Those that the file has, test time first."""
@@ -57,7 +80,7 @@ class Timing:
 
     def begin(self, state: dict[str, Any], start: datetime | None, notes: Notes) -> None:
         """Settle, before the first row, what must then stay as it is. `start` is the user's, which comes first."""
-        state.update(day_first=False, doubt=None, start_ns=None, use_wall=self.wall is not None)
+        state.update(day_first=False, doubt=None, start_ns=None, use_wall=self.wall is not None, zone=self._zone)
         if start is not None and (self.elapsed or (self.wall and self.wall.kind == "span")):
             local_ns = clock.wall_ns(start.replace(tzinfo=None))
             offset_ns = (start.utcoffset() or timedelta()) // timedelta(microseconds=1) * 1000
@@ -71,7 +94,7 @@ class Timing:
             moments = dates.parse_moments(_texts([self._start]), state["day_first"])
             if (local_ns := int(moments.time_ns[0])) == NO_TIME:
                 raise self._header.error(f"its start, '{self._start}', is no date. Check day_first, or give start.")
-        state.update(start_ns=int(self._to_utc(moments, Timeline())[0]), local_start_ns=local_ns)
+        state.update(start_ns=int(_to_utc(moments, self._settings.timezone, Timeline())[0]), local_start_ns=local_ns)
 
     def _mention_zone(self, notes: Notes) -> None:
         """Live instruments are stamped in true UTC, so a PC's local time taken for UTC would be hours beside them."""
@@ -80,7 +103,7 @@ class Timing:
         else:
             written = self._first_cell if self.wall and self.wall.kind == "moment" else self._start
             zoned = bool(dates.parse_moments(_texts([written]), False).zoned[0])
-        if self.dated and not zoned and self._settings.timezone is None:
+        if self.dated and not zoned and self._settings.timezone is None and self._zone is None:
             fix = 'If they are local, give the zone: timezone = "Europe/Paris" (option --timezone).'
             message = f"Its times name no zone, and are taken as UTC. {fix}"
             notes.tell("warning" if time.timezone else "info", message, "no_time_zone")
@@ -173,24 +196,41 @@ class Timing:
             if timeline.origin_ns == NO_TIME:
                 timeline.origin_ns = state["start_ns"] or 0
             return self._offset(elapsed_ns + timeline.origin_ns), elapsed_ns
-        wall_ns = self._to_utc(wall, timeline)
+        zone = self._settings.timezone if state.get("zone") is None else state["zone"]
+        wall_ns = _to_utc(wall, zone, timeline)
         if elapsed_ns is None:
-            zoneless = self._settings.timezone is None and not wall.zoned.all()
+            zoneless = zone is None and not wall.zoned.all()
             return self._offset(timeline.by_wall_clock(wall_ns, zoneless, report)), None
         return self._offset(timeline.by_both_clocks(elapsed_ns, wall_ns, self._grain_ns, report)), elapsed_ns
 
     def _offset(self, time_ns: Times) -> Times:
         return time_ns + self._settings.clock_offset_ns
 
-    def _to_utc(self, moments: Moments, timeline: Timeline) -> Times:
-        local = ~moments.zoned & (moments.time_ns != NO_TIME)
-        if self._settings.timezone is None or not local.any():
-            return moments.time_ns
-        time_ns = moments.time_ns.copy()
-        after_ns = None if timeline.wall_ns == NO_TIME else timeline.wall_ns
-        time_ns[local] = clock.utc_ns(time_ns[local], self._settings.timezone, after_ns)
-        timeline.wall_ns = int(time_ns[local][-1])
-        return time_ns
+    def watch_ties(self, state: dict[str, Any], time_ns: Times, notes: Notes) -> None:
+        """Warn once if many rows have the time of the row before, as when a spreadsheet has dropped the seconds."""
+        last_ns, rows_before, ties_before = state.get("ties", (NO_TIME, 0, 0))
+        ties = ties_before + np.cumsum(time_ns == np.r_[last_ns, time_ns[:-1]])
+        rows = rows_before + np.arange(1, len(time_ns) + 1)
+        state["ties"] = [int(time_ns[-1]), int(rows[-1]), int(ties[-1])]
+        if ((ties >= _LEAST_TIES) & (ties >= _LEAST_SHARE_OF_TIES * rows)).any():
+            header = self._header
+            finer = [header.names[at] for group in header.candidates("test_time_s") for at in group]
+            fix = f"If another column has a finer time, name it: {column_fix('test_time_s', *finer[:1])}, with its unit"
+            problem = f"Many rows share one time stamp under {header.labels(self.clocks[0].places)}, and are stored so"
+            notes.once(
+                "warning", f"{problem}. {fix}. If the rows are evenly spaced: {INTERVAL_FIX}.", "time_too_coarse"
+            )
+
+
+def _to_utc(moments: Moments, zone: Zone | None, timeline: Timeline) -> Times:
+    local = ~moments.zoned & (moments.time_ns != NO_TIME)
+    if zone is None or not local.any():
+        return moments.time_ns
+    time_ns = moments.time_ns.copy()
+    after_ns = None if timeline.wall_ns == NO_TIME else timeline.wall_ns
+    time_ns[local] = clock.utc_ns(time_ns[local], zone, after_ns) if isinstance(zone, str) else time_ns[local] - zone
+    timeline.wall_ns = int(time_ns[local][-1])
+    return time_ns
 
 
 def _texts(cells: list[str]) -> Any:
