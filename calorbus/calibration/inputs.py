@@ -65,7 +65,7 @@ def from_campaign(campaign: Campaign, cell: str, window: Window, say: Say) -> tu
         for field in _FIELDS:
             holders = [name for name, stream in streams.items() if has_field(stream, field)]
             allowed = [name for name in holders if use.get(field, name) == name]
-            if found := only_input(campaign, cell, field, allowed):
+            if found := only_input(campaign, cell, field, allowed, store.streams()):
                 chosen[field] = found.stream
         firsts = [rows.time_ns[0] for name in set(chosen.values()) for rows in islice(store.scan([streams[name]]), 1)]
         if not firsts:

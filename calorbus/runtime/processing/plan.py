@@ -10,6 +10,7 @@ from calorbus.runtime.campaign.corrections import Correction
 from calorbus.runtime.events import EVENTS
 from calorbus.runtime.processing import routes
 from calorbus.runtime.processing.routes import Route
+from calorbus.runtime.processing.yielding import surest_streams
 
 Pins = Mapping[str, Collection[str]]
 
@@ -330,11 +331,13 @@ class _Planner:
                 return Input(chosen, name) if chosen in streams else None
             problem = f"'{chosen}' has no {name} for this cell. Streams that do: {', '.join(streams) or 'none'}."
             raise self.campaign.source_text.error(("cells", cell, "use", name), problem)
-        return only_input(self.campaign, cell, name, streams)
+        return only_input(self.campaign, cell, name, streams, self.catalogue)
 
 
-def only_input(campaign: Campaign, cell: str, name: str, streams: list[str]) -> Input | None:
-    """The field `name` of the one stream in `streams`. Among several, the user must choose."""
+def only_input(campaign: Campaign, cell: str, name: str, streams: list[str], catalogue: list[Stream]) -> Input | None:
+    """The field `name` of the one stream in `streams` that does not yield. Among several, the user must choose."""
+    if len(streams) > 1:
+        streams = surest_streams(cell, name, streams, catalogue)
     if len(streams) > 1:
         raise campaign.source_text.error(
             ("cells", cell),

@@ -14,6 +14,7 @@ from calorbus.bus.time_spans import blocks_within
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import ALARMS, EVENTS, SYSTEM
 from calorbus.runtime.processing.routes import is_left_out, is_retired
+from calorbus.runtime.processing.yielding import surest_streams
 from calorbus.views.drawing.curves import Detail
 from calorbus.views.reading.digests import D, Digests, Newest, Selection, StreamSummary, completed
 from calorbus.views.reading.event_summary import EventSummaries, EventSummary, Notes, RaisedAlarms, newest_first
@@ -127,7 +128,8 @@ class CellView:
         table = self.campaign.file.cells.get(self.cell)
         chosen = [stream for stream in holders if table and stream.name == table.use.get(field)]
         if len(holders) > 1:
-            holders.sort(key=lambda stream: not stream.revision and self._is_out_of_use(stream, field))
+            surest = surest_streams(self.cell, field, [stream.name for stream in holders], self.streams.values())
+            holders.sort(key=lambda s: (not s.revision and self._is_out_of_use(s, field), s.name not in surest))
         return next(iter(chosen or holders), None)
 
     def _is_out_of_use(self, stream: Stream, field: str) -> bool:
