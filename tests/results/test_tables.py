@@ -119,6 +119,8 @@ def test_the_docs_examples_run(campaign, monkeypatch, tmp_path):
         campaign, event_stream("A1", "cycler"), Rows([5], level="info", source="cycler", code="", message="Started.")
     )
     monkeypatch.chdir(campaign.path.parent)
+    short = cell.logged(cell.campaign(2, step_s=30.0))
+    pd.DataFrame(short.columns, pd.to_datetime(short.time_ns, utc=True).rename("timestamp")).to_csv("my-cell.csv")
     exec("\n".join(blocks("python.md", "python")), names := {})
     assert len(names["cycles"]) == 5
     assert names["fade"]["45C", 2] == 0.9 and names["chosen"]["batch"].iloc[0] == 7
