@@ -1,4 +1,4 @@
-"""A campaign's real hub, file sources and worker, in threads of the test's process."""
+"""A campaign as a batch run, or with a real hub, file sources and worker, in the test's process."""
 
 import contextlib
 import re
@@ -10,12 +10,14 @@ from calorbus.api import Rows
 from calorbus.bus.link import Link
 from calorbus.bus.store import Store, archive_in
 from calorbus.runtime.campaign.campaign import Campaign
+from calorbus.runtime.campaign.node_specs import node_specs
 from calorbus.runtime.monitoring.completion import all_produced
 from calorbus.runtime.nodes.archiver import run_archiver
 from calorbus.runtime.nodes.node import Node
 from calorbus.runtime.nodes.source import run_source, stand_in_for_source
 from calorbus.runtime.nodes.worker import run_worker
 from calorbus.runtime.processing.in_memory import derive
+from calorbus.runtime.supervision.batch import NeedsHub, run_batch
 from calorbus.runtime.supervision.preflight import preflight
 from calorbus.runtime.supervision.reprocess import next_revisions
 from calorbus.runtime.supervision.supervisor import apply
@@ -108,9 +110,8 @@ class Lab:
         preflight(campaign, until_done=until_done)
         self.data.mkdir(exist_ok=True)
         apply(campaign)
-        targets = {f"source-{name}": (run_a_source, name) for name in campaign.sources} | {
-            "worker-1": (run_worker, "1")
-        }
+        targets = {f"source-{name}": (run_a_source, name) for name in campaign.sources}
+        targets |= {spec.name: (run_worker, *spec.arguments) for spec in node_specs(campaign) if spec.kind == "worker"}
         targets |= {"archive": (run_archiver,)} if archives else {}
         nodes = {name: Node(name, self.path, until_done=until_done) for name in targets}
         self._crashes = []
@@ -144,24 +145,31 @@ class Lab:
     def report(self):
         return self._link.status()["nodes"].get("worker-1", {})
 
-    def run(self, text, run_a_source=run_source):
-        """As `run --until-done`."""
+    def run(self, text):
+        """As `run --until-done`: a batch run, unless `running` has left rows in the journal."""
+        try:
+            assert run_batch(self.edit(text))
+        except NeedsHub:
+            self.run_on_the_bus(text)
+
+    def run_on_the_bus(self, text, run_a_source=run_source):
+        """As `run --until-done` with a sink. Its rows stay in the journal."""
 
         def is_done():
             status = self._link.status()
-            *sources, worker = (status["nodes"].get(name, {}) for name in names)
-            return all_produced(status, sources, [worker]) and worker
+            sources, workers = ([status["nodes"].get(s.name, {}) for s in specs if s.kind == k] for k in kinds)
+            return all_produced(status, sources, workers) and workers
 
         with self.running(text, until_done=True, run_a_source=run_a_source) as campaign:
-            names = [*(f"source-{name}" for name in campaign.sources), "worker-1"]
-            worker = self.wait_for(is_done)
-        assert worker["state"] != "failed", worker["detail"]
+            specs, kinds = node_specs(campaign), ("source", "worker")
+            for worker in self.wait_for(is_done):
+                assert worker["state"] != "failed", worker["detail"]
 
     def reprocess(self, text):
         campaign = self.edit(text)
         for stream in next_revisions(campaign, list(campaign.cells)):
             archive_in(self.data).declare(stream)
-        self.run(text, stand_in_for_source)
+        self.run_on_the_bus(text, stand_in_for_source)
 
     def rows(self, stream, cell="A"):
         return stored(self.data, cell, stream)

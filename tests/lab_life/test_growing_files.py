@@ -22,10 +22,13 @@ CAMPAIGN = CELL + FEW + SOURCES
 ALL = len(CYCLER)
 
 
-def run(lab, cycler_rows, logger_rows, text=CAMPAIGN, logger=LOGGER):
+def run(lab, cycler_rows, logger_rows, text=CAMPAIGN, logger=LOGGER, *, on_the_bus=False):
     lab.write("cycler.csv", CYCLER[:cycler_rows])
     lab.write("logger.csv", logger[:logger_rows])
-    lab.run(text)
+    if not on_the_bus:
+        lab.run(text)
+        return
+    lab.run_on_the_bus(text)
     node = Node("archive", lab.path)
     with running_hub(node.campaign.hub), Link(node.campaign.hub) as link:
         Archiver(node, link).finish()
@@ -58,7 +61,7 @@ def test_only_the_new_rows_are_computed_and_stored_and_prune_keeps_what_is_share
     first, second = row_in(2, 1000), row_in(3, 500)
     run(lab, first, first, logger=logger)
     earlier = lab.rows("heat")
-    run(lab, second, second, logger=logger)
+    run(lab, second, second, logger=logger, on_the_bus=True)  # each kind of run goes on from the other
     assert first - 50 < shared_rows(lab, "heat") < first
     assert_as_a_fresh_run(lab)
     with Store(lab.data) as store:
