@@ -12,6 +12,7 @@ from calorbus.runtime.campaign.folder import crash_marker_path
 from calorbus.runtime.campaign.workers import workers_of
 from calorbus.runtime.events import EventLog
 from calorbus.runtime.monitoring.completion import fingerprint
+from calorbus.runtime.nodes.heap import Heap
 from calorbus.runtime.nodes.node import Node
 from calorbus.runtime.processing.cell_run import CellRun, Host
 from calorbus.runtime.processing.crash_marker import CrashMarker
@@ -37,13 +38,14 @@ def run_worker(node: Node, number: str) -> None:
     """The node's main loop."""
     node.give_way()
     with Link(node.campaign.hub) as link:
-        worker = Worker(node, Subscriber(link), int(number))
+        worker, heap = Worker(node, Subscriber(link), int(number)), Heap()
         while not node.stopping.is_set():
             try:
                 backlog = worker.round()
             except HubAway:
                 backlog = False
             worker.report()
+            heap.trim()
             if not backlog:
                 node.pause(0.05 if node.until_done else 0.25)
         worker.save()

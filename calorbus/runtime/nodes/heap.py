@@ -1,0 +1,26 @@
+"""Gives the free space in this process's heap back to the system."""
+
+import ctypes
+import sys
+
+import psutil
+
+_WORTH_TRIMMING_BYTES = 4 << 20
+"""Space that is given back is slow to use again, so a process that has grown by less keeps it."""
+
+
+class Heap:
+    """Cached rows stay for long, between arrays that come and go. The GNU C library keeps the holes between them.
+
+    A worker's size would thus creep up to that of its most scattered moment. Other systems' libraries need no help.
+    """
+
+    def __init__(self) -> None:
+        self._trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+        self._process, self._trimmed_bytes = psutil.Process(), 0
+
+    def trim(self) -> None:
+        """Call this between pieces of work."""
+        if self._trim and self._process.memory_info().rss > self._trimmed_bytes + _WORTH_TRIMMING_BYTES:
+            self._trim(0)
+            self._trimmed_bytes = self._process.memory_info().rss
