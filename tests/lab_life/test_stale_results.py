@@ -16,7 +16,7 @@ from calorbus.bus.store import Store, archive_in
 from calorbus.cli import load_commands
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.processing import inputs, patience
-from calorbus.runtime.processing.in_memory import run_in_memory
+from calorbus.runtime.processing.in_memory import results_of, run_in_memory
 from calorbus.runtime.processing.provenance import plan_with_revisions
 from calorbus.runtime.supervision.batch import run_batch
 from calorbus.testing import Bench
@@ -142,6 +142,19 @@ def test_lost_checkpoints_alone_cost_no_revision(lab):
     in_one_process(lab)
     assert set(lab.revisions().values()) == {1}
     assert_as_a_fresh_run(lab)
+
+
+def test_results_whose_readings_a_backup_lacks_are_computed_again():
+    bench = Bench(CELL + FEW, {"cycler": CYCLER})
+    store, topic = MemoryStore(), bench.streams["cycler"].topic
+    store.declare(bench.streams["cycler"])
+    store.commit([api.Block(topic, 0, CYCLER[:600])])
+    run_in_memory(bench.campaign, "A", store, only=["state"])
+    store.blocks[topic], store.heads[topic] = [], 0
+    readings = CYCLER[np.r_[:500, 700:1000]]  # the instrument went on while the backup was restored
+    store.commit([api.Block(topic, 0, readings)])
+    state = results_of(run_in_memory(bench.campaign, "A", store, only=["state"]), store)["state"]
+    assert len(state) > 700 and state.time_ns.tolist() == readings.time_ns[: len(state)].tolist()
 
 
 def test_a_silent_loggers_late_rows_count_without_any_checkpoint(lab, monkeypatch):
