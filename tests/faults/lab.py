@@ -18,12 +18,13 @@ from tests.faults.logs import OPEN_CODES
 from tests.faults.truth import assert_true_withheld_or_flagged
 from tests.support import damay_cell
 from tests.support.cutting import assert_same
+from tests.support.influxd import assert_stored
 from tests.support.processes import COMMAND, calorbus, kill_tree, stored, wait_for
 
 PLUGINS = Path(__file__).with_name("plugins.py")
 HEAD = f"[campaign]\nplugins = ['{PLUGINS}']\n"
 CELL = damay_cell.CELL + damay_cell.THERMAL
-CAMPAIGN = f"""{HEAD}
+CAMPAIGN = f"""
 {CELL}
 [cells.B]
 [live]
@@ -42,8 +43,11 @@ limit = "limit"
 cell = "B"
 [sinks.tally]
 plugin = "tally"
+[sinks.influx]
+plugin = "influxdb"
+bucket = "lab"
 """
-NODES = ("hub", "archive", "source-cycler", "source-logger", "source-counter", "worker-1", "sink-tally")
+NODES = ("hub", "archive", "source-cycler", "source-logger", "source-counter", "sink-tally", "sink-influx")
 COUNTS_A_TURN = 100
 PATIENCE_S = 900
 """On a busy machine, a start alone can take minutes."""
@@ -68,13 +72,20 @@ def in_order_without_codes(rows):
 class Lab:
     """A cycler's growing file, a logger's folder of files and a live instrument, which gain rows at each `feed`."""
 
-    def __init__(self, folder, logs):
+    def __init__(self, folder, logs, influxd):
         self.folder, self.data, self.campaign = folder, folder / "data", folder / "campaign.toml"
         (folder / "logger").mkdir(parents=True)
-        self.campaign.write_text(CAMPAIGN)
-        self.logs, self.process, self.nodes = logs, None, {}
+        self.logs, self.influxd, self.process, self.nodes = logs, influxd, None, {}
+        self.workers, self.backup = 1, folder.with_name("backup")
+        self.ends = 0
+        """How often it was run until done, and then went on."""
+        self.write_campaign()
         self.written = {"cycler": [], "logger": []}
         self.feed()
+
+    def write_campaign(self):
+        head = f"{HEAD}workers = {self.workers}\n"
+        self.campaign.write_text(f'{head}{CAMPAIGN}url = "{self.influxd.url}"\n{self.logs.corrections}')
 
     def feed(self):
         for source, pieces in self.logs.take().items():
@@ -103,7 +114,7 @@ class Lab:
         kill_tree(self.process)
 
     def reprocess(self):
-        self.campaign.write_text(CAMPAIGN + self.logs.corrections)
+        self.write_campaign()
         calorbus("reprocess", self.campaign, "--cell", "A", timeout=PATIENCE_S)
 
     def settle(self):
@@ -115,7 +126,8 @@ class Lab:
         time.sleep(0.15)  # asking more often only takes time from the nodes
         status = hub_status(self.data)
         reports = status["nodes"] if status else {}
-        if not all(reports.get(name, {}).get("delivered") for name in NODES):
+        names = [*NODES, *(name for name in reports if name.startswith("worker-"))]
+        if len(names) == len(NODES) or not all(reports.get(name, {}).get("delivered") for name in names):
             return None
         assert not status["missing_rows"]
         cursors = reports["sink-tally"].get("cursors", {})
@@ -124,7 +136,7 @@ class Lab:
             if not status["heads"].get(topic) == cursors.get(topic) == rows:
                 return None
         with contextlib.suppress(psutil.NoSuchProcess):
-            nodes = {name: psutil.Process(reports[name]["pid"]) for name in NODES}
+            nodes = {name: psutil.Process(reports[name]["pid"]) for name in names}
             are_ours = all(node.ppid() == self.process.pid for node in nodes.values())
             return are_ours and reports["archive"]["state"] == "running" and nodes
 
@@ -144,6 +156,7 @@ class Lab:
         results = {name: stored(self.data, "A", name) for name in replayed}
         assert_same(results, replayed)
         self._check_counter_and_sink()
+        self._check_influxdb()
         return assert_true_withheld_or_flagged(results | {EVENTS: stored(self.data, "A", EVENTS)}, self.logs)
 
     def _check_counter_and_sink(self):
@@ -161,4 +174,21 @@ class Lab:
                 ]
                 assert times == Rows.concat(store.scan([stream])).time_ns.tolist(), stream.topic
                 assert store.archive.end_row(stream.topic) == len(times), stream.topic
-            assert store.streams("B", "running_sum")[0].revision == 1  # no fault of the machine costs a revision
+            assert store.streams("B", "running_sum")[0].revision <= 1 + self.ends  # no fault costs a revision
+
+    def _check_influxdb(self):
+        """It has each result's present revision, row for row, and no other. It has every reading."""
+        with Store(self.data) as store:
+            streams = [stream for stream in store.streams() if not stream.cell.startswith("_")]
+            results = {stream.name for stream in streams if stream.revision}
+            held = self.influxd.series("SELECT * FROM /^[^.]+$/ WHERE revision != '' LIMIT 1")
+            assert {series["name"] for series in held} <= results
+            for stream in streams:
+                where = f"cell = '{stream.cell}' AND part = '{stream.part}'"
+                points = self.influxd.query(f'SELECT * FROM "{stream.name}" WHERE {where}')
+                rows = Rows.concat(store.scan([stream]))
+                if stream.revision:
+                    assert {point["revision"] for point in points} <= {str(stream.revision)}, stream.topic
+                    assert_stored(points, rows)
+                elif not stream.part:  # files that are read again in another order can fill a second `rewind`
+                    assert_stored({point.get("time_ns", point["time"]): point for point in points}.values(), rows)

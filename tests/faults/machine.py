@@ -11,9 +11,10 @@ import pytest
 
 from calorbus import connect
 from calorbus.api import UserError
+from calorbus.bus.journal import Journal
 from calorbus.bus.link import HubAddress
 from tests.faults.lab import PATIENCE_S, hub_status, set_limit
-from tests.support.processes import background, refusal, wait_for
+from tests.support.processes import background, calorbus, refusal, wait_for
 
 FOREIGN_ROWS = "".join(f"{1_800_000_000 + second},9.0,9.0\n" for second in range(500))
 
@@ -55,7 +56,7 @@ def kill_everything(lab, chance):
 
 def freeze_a_node(lab, chance):
     """A frozen hub is a silent partition; a frozen sink or worker is a stalled consumer."""
-    frozen = lab.nodes[chance.choice(["hub", "hub", "sink-tally", "worker-1"])]
+    frozen = lab.nodes[chance.choice(["hub", "hub", "sink-tally", max(lab.nodes)])]
     frozen.suspend()
     lab.feed()
     time.sleep(chance.choice([1, 6]))  # the fault's length: under and over the clients' time-out
@@ -93,13 +94,74 @@ def tear(pattern):
     return cut_the_power
 
 
+@contextlib.contextmanager
+def stopped(lab, chance):
+    """Killed, stopped cleanly, or run to the files' present ends, which are mostly amid a cycle."""
+    at_some_moment(lab, chance)
+    how = chance.choice(["kill", "interrupt", "until done"])
+    if how == "interrupt":
+        lab.process.send_signal(signal.SIGINT)
+        assert lab.process.wait(120) == 0
+    lab.kill_all()
+    if how == "until done":
+        calorbus("run", lab.campaign, "--until-done", timeout=PATIENCE_S)
+        lab.ends += 1
+    yield
+    lab.start()
+
+
+def delete_checkpoints(lab, chance):
+    """All of the workers' and sinks', or some of them."""
+    with stopped(lab, chance):
+        share = chance.choice([0.3, 1])
+        for path in sorted([*lab.data.glob("spools/worker-*.sqlite"), *lab.data.glob("spools/sink-*.sqlite")]):
+            with contextlib.closing(Journal(path)) as spool:
+                keys = [f"checkpoint:{key}" for key in sorted(spool.notes("checkpoint:"))]
+                spool.forget([], [key for key in keys if chance.random() < share])
+
+
+def delete_spools(lab, chance):
+    with stopped(lab, chance):
+        for path in list(lab.data.glob(f"spools/{chance.choice(['worker-', 'sink-', ''])}*")):
+            path.unlink()
+
+
+def change_the_workers(lab, chance):
+    """A cell that moves leaves its checkpoints behind, and finds older ones when it moves back."""
+    with stopped(lab, chance):
+        lab.workers = chance.choice([count for count in (1, 2, 3) if count != lab.workers])
+        lab.write_campaign()
+
+
+def back_up(lab, chance):
+    with stopped(lab, chance):
+        shutil.rmtree(lab.backup, ignore_errors=True)
+        shutil.copytree(lab.data, lab.backup)
+
+
+def restore(part):
+    """From the last backup; without one, from the present folder. InfluxDB keeps what it has seen since."""
+
+    def put_back(lab, chance):
+        with stopped(lab, chance):
+            if not lab.backup.exists():
+                shutil.copytree(lab.data, lab.backup)
+            shutil.rmtree(lab.data)
+            shutil.copytree(lab.backup / part, lab.data / part)
+
+    put_back.__name__ = f"restore {part or 'the folder'}"
+    return put_back
+
+
 def copy_with_foreign_rows(lab, folder):
     with contextlib.suppress(shutil.Error):  # files come and go during the copy, as they would for a user
         shutil.copytree(lab.folder, folder)
+    copy = folder / lab.campaign.name
+    copy.write_text(copy.read_text().replace('bucket = "lab"', 'bucket = "copy"'))
     with (folder / "cycler.csv").open("a") as file:
         file.write(FOREIGN_ROWS)
     set_limit(folder, lab.expected["B/counter/"] + 10_000)
-    return folder / lab.campaign.name
+    return copy
 
 
 def start_a_copy(lab, chance):

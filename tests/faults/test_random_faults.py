@@ -5,16 +5,18 @@ It must end with every raw row once, and with results that are right within thei
 
 import os
 import random
+import time
 
 import pytest
 
 from tests.faults import logs, machine
 from tests.faults.lab import Lab
+from tests.support.influxd import Influxd
 
 READINGS = {
-    logs.open_code: 26,
-    logs.spike: 30,
-    logs.lone_stamp: 30,
+    logs.open_code: 22,
+    logs.spike: 26,
+    logs.lone_stamp: 26,
     logs.stuck_value: 7,
     logs.hole: 10,
     logs.late_rows: 13,
@@ -43,18 +45,31 @@ MACHINE = {
     machine.tear("archive/[AB]/*/*.parquet"): 1,
     machine.tear("archive/*/*/_stream.json"): 1,
 }
-FAULTS = [fault for fault, count in (READINGS | CORRECTED | STRANGERS | MACHINE).items() for _ in range(count)]
+FOLDER = {
+    machine.delete_checkpoints: 2,
+    machine.delete_spools: 2,
+    machine.change_the_workers: 3,
+    machine.back_up: 3,
+    machine.restore(""): 1,
+    machine.restore("archive"): 1,
+}
+COUNTS = READINGS | CORRECTED | STRANGERS | MACHINE | FOLDER
+FAULTS = [fault for fault, count in COUNTS.items() for _ in range(count)]
 FIRST_SEED = int(os.environ.get("CALORBUS_SOAK_SEED", 1))
 
 
 def endure(folder, faults, seed, cycles):
     """Each fault has a turn. One more turn comes before them, and one after."""
-    lab = Lab(folder / "lab", logs.Logs(len(faults) + 2, cycles))
+    with Influxd(folder / "influxd") as influxd:
+        endure_in(Lab(folder / "lab", logs.Logs(len(faults) + 2, cycles), influxd), faults, seed)
+
+
+def endure_in(lab, faults, seed):
     lab.start()
     try:
         for number, fault in enumerate(faults, 1):
             lab.settle()
-            print(number, fault.__name__, flush=True)
+            print(number, fault.__name__, time.strftime("%X"), flush=True)
             chance = random.Random(f"{seed} {number}")  # its own, so that the readings can be made without a run
             if fault in READINGS | CORRECTED:
                 fault(lab.logs, chance)
@@ -76,6 +91,12 @@ def test_one_fault_of_each_kind(tmp_path):
 @pytest.mark.soak
 def test_a_torn_spool_and_then_a_torn_journal(tmp_path):
     endure(tmp_path, [machine.kill_a_node, machine.tear("spools/source-cycler.sqlite"), TORN_JOURNAL] * 2, 1, cycles=1)
+
+
+@pytest.mark.soak
+def test_each_way_to_lose_checkpoints_after_a_backup_and_a_new_revision(tmp_path):
+    losses = [fault for fault in FOLDER if fault is not machine.back_up]
+    endure(tmp_path, [machine.back_up, logs.stuck_value, *losses[::-1], machine.change_the_workers], 1, cycles=3)
 
 
 @pytest.mark.soak
