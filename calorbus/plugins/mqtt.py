@@ -1,27 +1,33 @@
 """Readings from an MQTT broker. calorbus only subscribes."""
 
-import json
 import math
+import secrets
 import ssl
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 from pydantic import Field, PositiveFloat, field_validator
 
 from calorbus.api import Batch, FilePath, RetryLater, Secret, UserError, import_extra
-from calorbus.plugins.channels import Channel
+from calorbus.api.tls import tls_context
 from calorbus.plugins.clock import SECOND_NS
+from calorbus.plugins.live import messages
 from calorbus.plugins.live.connection import split_address
 from calorbus.plugins.live.gathering import Gatherer
-from calorbus.plugins.live.numbers import json_number, number_in
+from calorbus.plugins.live.numbers import number_and_unit
 from calorbus.plugins.live.sensors import Extra, SensorSettings, SensorSource
+from calorbus.plugins.live.stated_units import Reading, TextChannel, unit_in_name
 
 _PORT, _TLS_PORT = 1883, 8883
 _TURN_S = 0.1
-_BAD_LOGIN = (134, 135)
+_BAD_LOGIN, _BAD_CLIENT_ID = (134, 135), 133
+_MOST_WITHOUT_KEY, _LONGEST_WITHOUT_KEY_S = 10, 60.0
+"""A device may send its keys in turn. One that has not come after this many messages, or this long, is reported."""
 
 
-class Topic(Channel):
+class Topic(TextChannel):
     """One number in the messages of a topic."""
 
     silence: ClassVar[str] = "sent no valid number, or sends less often than the cell's other topics"
@@ -30,6 +36,8 @@ class Topic(Channel):
     """The topic, such as "lab/oven/temperature"."""
     key: str | None = None
     """For JSON messages, where the number is: "temperature", or "sensors.0.value" for one further in."""
+    select: dict[str, str | int] = Field(default_factory=dict)
+    """Picks a sensor's entry in the message by its id, such as `{ Id = "01193A2B" }`. `key` starts from that entry."""
 
     @field_validator("channel")
     @classmethod
@@ -43,23 +51,24 @@ class Topic(Channel):
         return f"Topic {self.channel} ({self.field})"
 
     def reading(self, payload: bytes) -> float:
-        """The number in a message; NaN if it has none."""
-        text = payload.decode("utf-8-sig", "replace").strip("\0")
+        """The number in a message, as written; NaN if it has none."""
+        found = self.find(payload)
+        return found.value if found else math.nan
+
+    def find(self, payload: bytes, locate: Callable[[Any], messages.Path | None] | None = None) -> Reading | None:
+        """None if the message is about other keys or sensors. `locate` takes the place of `key`."""
+        text, by_topic = payload.decode("utf-8-sig", "replace").strip("\0"), unit_in_name(self.channel.split("/")[-1])
         try:
-            value = json.loads(text)
-        except (ValueError, RecursionError):
-            return math.nan if self.key else number_in(text)
-        if self.key:
-            is_whole_key = isinstance(value, dict) and self.key in value
-            for step in [self.key] if is_whole_key else self.key.split("."):
-                value = _child(value, step)
-        return json_number(value)
-
-
-def _child(value: object, step: str) -> object:
-    if isinstance(value, list) and step.isdecimal() and int(step) < len(value):
-        return value[int(step)]
-    return value.get(step) if isinstance(value, dict) else None
+            message = messages.parse(text)
+        except ValueError:
+            value, unit = (math.nan, "") if self.key else number_and_unit(text)
+            return Reading(value, unit or by_topic)
+        entry = messages.find_entry(message, self.select) if self.select else ()
+        path = locate(message) if locate else None if entry is None else messages.path_of(message, entry, self.key)
+        if path is None:
+            return None
+        found = messages.reading_at(message, path, self.expected_unit.quantity if self.expected_unit else "")
+        return found if found.unit or self.key else found._replace(unit=by_topic)
 
 
 class Mqtt(SensorSource):
@@ -80,6 +89,8 @@ class Mqtt(SensorSource):
         """The login, if the broker asks for one."""
         password: Secret | None = None
         """That user's password."""
+        client_id: str | None = Field(default=None, min_length=1)
+        """The name to connect under, if the broker demands a certain one. By default a random one."""
         tls: bool = False
         """Whether to encrypt the connection, and check the broker's certificate."""
         ca_file: FilePath | None = None
@@ -100,6 +111,8 @@ class Mqtt(SensorSource):
             self._places.setdefault(topic.channel, []).append(place)
         wait_ns = round(settings.gather_s * SECOND_NS)
         self._gatherer = Gatherer(settings.channels, settings.cell, wait_ns, self.kept("gathering"), self.event)
+        self._connected_s, self._misses = time.monotonic(), dict.fromkeys(range(len(settings.channels)), 0)
+        """For each channel that has had no reading yet, the messages that lacked it."""
         self._batches: list[Batch] = []
         self._fault: Exception | None = None
         self._is_subscribed = False
@@ -126,14 +139,17 @@ class Mqtt(SensorSource):
     def _new_client(self) -> Any:
         settings, paho = self.settings, import_extra("paho.mqtt.client", "mqtt")
         # A clean session: messages that a broker kept during an outage would get the time of their late arrival.
-        client = paho.Client(paho.CallbackAPIVersion.VERSION2, clean_session=True, reconnect_on_failure=False)
+        client_id = settings.client_id or f"calorbus{secrets.token_hex(7)}"  # any broker takes 23 letters and digits
+        client = paho.Client(
+            paho.CallbackAPIVersion.VERSION2, client_id, clean_session=True, reconnect_on_failure=False
+        )
         client.on_connect, client.on_subscribe, client.on_message = self._connected, self._subscribed, self._received
         client.connect_timeout = settings.timeout_s
         if settings.username:
             client.username_pw_set(settings.username, settings.password and settings.password.reveal())
         if settings.tls or settings.ca_file:
             try:
-                client.tls_set_context(ssl.create_default_context(cafile=settings.ca_file))
+                client.tls_set_context(tls_context(settings.ca_file))
             except OSError:
                 raise UserError(f"{settings.ca_file} is not a readable certificate. Correct ca_file.") from None
         return client
@@ -152,12 +168,14 @@ class Mqtt(SensorSource):
 
     def _listen(self) -> None:
         if self._client.loop(_TURN_S) and not self._fault:
-            hint = "" if self._is_subscribed else " Check its port, and tls."
+            hint = "" if self._is_subscribed else " Check its port, and tls; or it may demand a certain client_id."
             self._fault = RetryLater(f"{self._broker} has closed the connection, or is silent.{hint}")
 
     def _connected(self, client: Any, _userdata: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.value in _BAD_LOGIN:
-            self._fault = UserError(f"{self._broker} refuses the login. Check username and password.")
+            self._fault = UserError(f"{self._broker} refuses the login. Check username, password and client_id.")
+        elif reason.value == _BAD_CLIENT_ID:
+            self._fault = UserError(f"{self._broker} refuses the client id. Set client_id to one that it allows.")
         elif reason.is_failure:
             self._fault = RetryLater(f"{self._broker} refuses the connection ({reason}).")
         else:
@@ -171,6 +189,29 @@ class Mqtt(SensorSource):
     def _received(self, _client: Any, _userdata: Any, message: Any) -> None:
         if message.retain:  # the broker's copy of an earlier message, of unknown age
             return
-        places = self._places.get(message.topic, [])
-        readings = {place: self.settings.channels[place].reading(message.payload) for place in places}
+        found = {place: self._value(place, message.payload) for place in self._places.get(message.topic, [])}
+        readings = {place: value for place, value in found.items() if value is not None}
         self._batches += self._gatherer.add(self.stamp_ns(), readings)
+
+    def _value(self, place: int, payload: bytes) -> float | None:
+        topic, locate = self.settings.channels[place], None
+        if topic.key and not topic.select:
+            state = self.kept("ids").setdefault(f"{topic.channel} {topic.key}", {})
+            locate = messages.SensorAtPlace(topic.key, state, partial(self._report_change, topic)).path
+        if reading := topic.find(payload, locate):
+            self._misses.pop(place, None)
+            return topic.converted(reading, self.event)
+        if place in self._misses:
+            self._misses[place] += 1
+            if (
+                self._misses[place] >= _MOST_WITHOUT_KEY
+                or time.monotonic() - self._connected_s > _LONGEST_WITHOUT_KEY_S
+            ):
+                del self._misses[place]
+                example = f"One was {payload[:300].decode(errors='replace')!r}."
+                message = f"{topic.label} has had no message with its key yet. {example} Check key and select."
+                self.event("warning", message, code="sensor_unreadable")
+        return None
+
+    def _report_change(self, topic: Topic, problem: str) -> None:
+        self.event("warning", f"{topic.label} {problem}", code="sensor_changed", once=f"{topic.label} changed")

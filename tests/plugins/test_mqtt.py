@@ -2,6 +2,7 @@
 
 import contextlib
 import getpass
+import json
 import os
 import shutil
 import socket
@@ -136,6 +137,7 @@ def test_login_and_tls(tmp_path, monkeypatch):
         (b'{"a": {"b": [1, "2.5"]}}', "a.b.1", 2.5),
         (b'{"a.b": 3}', "a.b", 3),
         (b'{"on": true}', "on", 1),
+        (b'{"a": 2.5e1, "b": nan, "c": [-inf, ovf], "d": "nan, \\" x"}', "a", 25),
         *((payload, None, np.nan) for payload in (b"", b"offline", b"1.5,2.5", b"[1]", b'{"a": 1}', b"\xff", b"1e999")),
         *((payload, "a", np.nan) for payload in (b"5", b'{"a": null}', b'{"b": 1}', b'{"a": NaN}', b"[" * 5000)),
     ],
@@ -162,3 +164,91 @@ def test_readings_share_a_row_and_none_is_repeated_or_lost_in_a_restart():
 def test_a_wildcard_is_refused():
     with pytest.raises(ValueError, match="one whole topic"):
         Topic(channel="lab/+/temperature", field="surface_degC")
+
+
+@pytest.fixture(scope="module")
+def broker(tmp_path_factory):
+    guarded = "allow_anonymous true\nallow_zero_length_clientid false"
+    with Broker(tmp_path_factory.mktemp("broker"), guarded) as broker:
+        yield broker
+
+
+def heard(broker, channel, *messages):
+    """The values that these messages give, and the sensor. It is on the port that refuses an empty client id."""
+    channels = [
+        {"channel": "lab/A", "field": "surface_degC"} | channel,
+        {"channel": "end", "field": "end_V", "cell": "B"},
+    ]
+    with host(broker.guarded_port, channels=channels) as sensor:
+        sensor.step()
+        broker.send("lab/A", *(each if isinstance(each, str) else json.dumps(each) for each in messages))
+        broker.send("end", "1")
+        sensor.read(1, "B")
+    return sensor.rows().columns.get("surface_degC", np.zeros(0)).tolist(), sensor
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        (None, "77.9 F"),
+        ("DS18B20.Temperature", {"DS18B20": {"Temperature": 77.9}, "PressureUnit": "hPa", "TempUnit": "F"}),
+        ("value", {"value": 298.65, "unit": "K"}),
+        ("t", {"t": 77.9, "t_unit": "°F"}),
+        ("temperature_F", {"temperature_F": 77.9}),
+        ("0.v", [{"v": 77.9, "u": "degF"}, {"v": 3, "u": "V"}]),
+        ("temperature", {"temperature": 25.5, "humidity": 40, "unit": "%"}),
+        ("temperature", {"temperature": "25.5 °C", "TempUnit": "F"}),
+    ],
+    ids=str,
+)
+def test_a_unit_that_the_message_states_is_used(broker, key, message):
+    assert heard(broker, {"key": key}, message)[0] == pytest.approx([25.5])
+
+
+def tasmota(**probes):
+    names = [f"DS18B20-{number}" for number in range(1, len(probes) + 1)]
+    return {name: {"Id": id, "Temperature": value} for name, (id, value) in zip(names, probes.items(), strict=True)}
+
+
+def listed(**probes):
+    return {"sensors": [{"id": id, "value": value} for id, value in probes.items()]}
+
+
+@pytest.mark.parametrize(
+    ("form", "by_place", "by_id"),
+    [
+        (tasmota, "DS18B20-2.Temperature", {"select": {"Id": "b"}, "key": "Temperature"}),
+        (listed, "sensors.1.value", {"select": {"id": "b"}, "key": "value"}),
+    ],
+)
+def test_probes_that_are_numbered_anew(broker, form, by_place, by_id):
+    messages = form(a=10, b=20, c=30), form(b=21, c=31), form(a=12, c=32), form(a=13, b=23, c=33)
+    values, sensor = heard(broker, {"key": by_place}, *messages)
+    assert values == [20, 21, 23] and len(sensor.said('is "c", not "b"')) == 1
+    values, sensor = heard(broker, by_id, *messages)
+    assert values == [20, 21, 23] and not sensor.events
+
+
+def test_an_id_that_counts_messages_is_none_but_two_devices_on_a_topic_are_reported(broker):
+    values, sensor = heard(broker, {"key": "t"}, *({"id": n, "t": 20 + n} for n in range(4)))
+    assert values == [20, 21, 22, 23] and not sensor.events
+    values, sensor = heard(broker, {"key": "t"}, *({"id": id, "t": 20 + id} for id in (1, 1, 7, 1, 7)))
+    assert values == [21, 21, 21] and sensor.said("another sensor")
+
+
+def test_messages_that_hold_other_keys_give_no_row_but_a_key_that_never_comes_is_reported(broker):
+    messages = [{"battery": 90}, {"temperature": 21}, {"humidity": 40}] * 12
+    values, sensor = heard(broker, {"key": "temperature"}, *messages)
+    assert values == [21] * 12 and not sensor.events
+    assert len(heard(broker, {"key": "temprature"}, *messages)[1].said('One was \'{"battery": 90}')) == 1
+
+
+def test_a_broker_that_demands_a_certain_client_id(tmp_path):
+    with (
+        Broker(tmp_path, "allow_anonymous true\nclientid_prefixes lab-") as broker,
+        host(broker.guarded_port) as sensor,
+    ):
+        assert "client_id" in str(sensor.next_fault())
+        sensor.change(client_id="lab-1")
+        sensor.step()
+        assert sensor.source and len(sensor.faults) == 1

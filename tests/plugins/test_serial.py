@@ -22,7 +22,7 @@ needs_terminal = pytest.mark.skipif(sys.platform == "win32", reason="it needs a 
 
 def rows_of(columns, *texts, decimal=None):
     reader = LineReader(columns, decimal, {})
-    return [list(line.readings.values()) for text in texts for line in reader.read(0, text)]
+    return [[each.value for each in line.readings.values()] for text in texts for line in reader.read(0, text)]
 
 
 @pytest.mark.parametrize(
@@ -149,3 +149,61 @@ def test_silence_wrong_columns_and_a_lost_port_are_named():
         converter.hang_up()
         assert "cannot be used" in str(logger.next_fault())
         assert logger.read_more()["surface_degC"][-1] == 2.5
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        *((f"{before}Temp = 22", []) for before in ("Internal ", "Int.", "CPU-", "Cell 2 ", "Hum=4 Internal ")),
+        *((f"{before}Temp = 30", [[30]]) for before in ("", "1200 ", "[INFO] ", "12:00:01 -> ", "RH: 40 % ", "OK, ")),
+        *((f"Internal Temp = 22{between}Temp = 30", [[30]]) for between in (" ", " C ", ", ", "\t", " *C ", "°C | ")),
+        ("Status: OK Temp=30", [[30]]),
+    ],
+)
+def test_a_name_matches_whole(text, values):
+    assert rows_of(["Temp"], text) == values
+
+
+@pytest.mark.parametrize(
+    ("lines", "channel", "value"),
+    [
+        (["77.9 F"], {"channel": 1}, 25.5),
+        (["1,77.9°F"], {"channel": 2}, 25.5),
+        (["T = 77.9 *F H = 4"], {"channel": "T"}, 25.5),
+        (["T (K): 298.65"], {"channel": "T"}, 25.5),
+        (["T=25.5 F=60"], {"channel": "T"}, 25.5),
+        (["tempF=77.9"], {"channel": "tempF"}, 25.5),
+        (["probe_F=25.5"], {"channel": "probe_F"}, 25.5),
+        (["ms,T (degF)", "1,77.9"], {"channel": "T (degF)"}, 25.5),
+        (["77.9"], {"channel": 1, "true_unit": "degF"}, 25.5),
+        (["77.9 F"], {"channel": 1, "scale": 5 / 9, "offset": -160 / 9}, 25.5),
+        (["298.65 K"], {"channel": 1, "offset": -273.15}, 25.5),
+        (["3700 mV"], {"channel": 1, "field": "voltage_V"}, 3.7),
+        (["25.5 K"], {"channel": 1}, math.nan),
+        (["25.5 mV"], {"channel": 1}, math.nan),
+    ],
+    ids=str,
+)
+def test_a_stated_unit_is_used_or_contradicted_aloud(lines, channel, value):
+    channel = {"field": "surface_degC"} | channel
+    with (
+        Scripted({b"?": "".join(f"{line}\n" for line in lines).encode()}) as meter,
+        host(f"socket://{meter.address}", channels=[channel], query="?") as logger,
+    ):
+        assert logger.read(1)[channel["field"]][0] == pytest.approx(value, nan_ok=True)
+    assert bool(logger.said("which cannot be")) == math.isnan(value)
+
+
+@needs_terminal
+def test_replies_without_a_line_end_are_read_and_other_such_text_is_shown(monkeypatch):
+    monkeypatch.setattr("calorbus.plugins.serial.source._REPLY_S", 0.5)
+    channels = [{"channel": 1, "field": "ambient_degC"}]
+    with (
+        Scripted({b"?": [b"21.25", b"?\r\n22.25", b"23.25"]}) as bath,
+        host(f"socket://{bath.address}", channels=channels, query="?", interval_s=0.01) as logger,
+    ):
+        assert logger.read(3)["ambient_degC"].tolist() == [21.25, 22.25, 23.25]
+    with pseudo_terminal() as (device, port), host(port, channels=channels, timeout_s=0.3) as logger:
+        logger.step()
+        os.write(device, b"21.25 21.5 ")
+        assert "It sent '21.25 21.5 ' and no line end" in str(logger.next_fault())

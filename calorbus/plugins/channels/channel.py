@@ -6,12 +6,20 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from calorbus.api import Field
 from calorbus.api.limits import OPEN_CODES, OVERLOAD, POSSIBLE_DEGC
+from calorbus.delimited.units import Unit, find_unit, split_name
 from calorbus.physics.sensors import thermocouple_degC
 from calorbus.plugins.channels.sensor import Floats, Sensor
 from calorbus.plugins.heat_flux.thermopile import Thermopile
 
 _MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0}
+
+
+def unit_of(field: str) -> Unit | None:
+    """Kelvin at the end of a field's name is a difference, and a quotient has no unit that is converted."""
+    unit = find_unit(split_name(field).unit) if Field(field).unit and "_per_" not in field else None
+    return None if unit and unit.offset else unit
 
 
 class Channel(Sensor):
@@ -65,6 +73,11 @@ class Channel(Sensor):
     def is_voltage(self) -> bool:
         """Whether the reading is a sensor's raw voltage."""
         return self.heat_flux is not None or self.cold_junction is not None
+
+    @property
+    def expected_unit(self) -> Unit | None:
+        """The unit that a reading must come in. None if that is not known, or if `scale` converts it."""
+        return None if self.scale != 1 else find_unit(self.unit) if self.unit else unit_of(self.field)
 
     @property
     def label(self) -> str:

@@ -16,7 +16,10 @@ _HEAD = struct.Struct("<QIII")  # token, length, command, zero
 _LOGIN, _LOGIN_REPLY, _STATUS, _STATUS_REPLY = 0xEEAB0001, 0xEEBA0001, 0xEEAB0003, 0xEEBA0003
 _WITH_AUXILIARIES = 0x400
 _LOGGED_IN, _REFUSED, _LOGGED_IN_ALREADY = 1, 2, 3
-_AUXILIARIES_AT = 1777
+_RECORDS_AT = 24
+_VALUES_AT, _COUNTS_AT, _AUXILIARIES_AT = 1661, 1725, 1753
+"""From the start of a channel's record."""
+_AUXILIARY_KINDS, _AUXILIARY_BYTES = 12, 8
 _STATES = {0: "idle", 2: "charge", 3: "discharge", 4: "rest", 8: "unsafe", 14: "error", 15: "finished", 18: "pause"}
 
 
@@ -52,13 +55,21 @@ def _checksum(message: bytes) -> bytes:
     return struct.pack("<H", sum(message) & 0xFFFF)
 
 
-def parse_status(reply: bytes) -> Status:
-    """The values in a reply to the status request."""
+def parse_status(reply: bytes, channel: int | None = None) -> Status:
+    """A channel's values in a reply to the status request; by default the first's. MITS 10 sends all channels."""
     try:
-        index, state, out_of_touch = struct.unpack_from("<IhB", reply, 24)
-        test_time_s, step_time_s, voltage_V, current_A = struct.unpack_from("<ddff", reply, 1685)
-        voltages, temperatures = struct.unpack_from("<HH", reply, 1749)
-        pairs = struct.unpack_from(f"<{2 * (voltages + temperatures)}f", reply, _AUXILIARIES_AT)
+        at = _RECORDS_AT
+        while channel is not None and struct.unpack_from("<I", reply, at)[0] != channel - 1:
+            *counts, bms, smb = struct.unpack_from(f"<{_AUXILIARY_KINDS + 2}H", reply, at + _COUNTS_AT)
+            if bms or smb:  # never asked for, and of a length that is not known
+                raise Garbled("it holds other channels with BMS or SMB values")
+            at += _AUXILIARIES_AT + _AUXILIARY_BYTES * sum(counts)
+            if at >= len(reply):
+                raise Garbled("it is about other channels")
+        index, state, out_of_touch = struct.unpack_from("<IhB", reply, at)
+        test_time_s, step_time_s, voltage_V, current_A = struct.unpack_from("<ddff", reply, at + _VALUES_AT)
+        voltages, temperatures = struct.unpack_from("<HH", reply, at + _COUNTS_AT)
+        pairs = struct.unpack_from(f"<{2 * (voltages + temperatures)}f", reply, at + _AUXILIARIES_AT)
     except struct.error:
         raise Garbled("a channel's status is cut short") from None
     if out_of_touch:  # MITS Pro repeats the last values that it had from the hardware
@@ -109,9 +120,7 @@ class Arbin(PolledCycler):
 
     def present_values(self, channel: NumberedChannel) -> PresentValues:
         request = struct.pack("<hhI32x", channel.channel - 1, 1, _WITH_AUXILIARIES if channel.temperatures else 0)
-        status = parse_status(ask(self._connection, _STATUS, request, _STATUS_REPLY))
-        if status.channel != channel.channel:
-            raise Garbled("it is about another channel")
+        status = parse_status(ask(self._connection, _STATUS, request, _STATUS_REPLY), channel.channel)
         more: dict[str, float | str] = {"test_time_s": status.test_time_s, "step_time_s": status.step_time_s}
         more["cycler_state"] = status.state
         return PresentValues(status.current_A, status.voltage_V, status.temperatures_degC, more)

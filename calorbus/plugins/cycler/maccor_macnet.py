@@ -14,7 +14,8 @@ from calorbus.plugins.live.numbers import json_number
 _PORT = 57570
 _END = b"\r\n"
 _MOST_LINES = 1000
-_DISCHARGE_MODE = 2
+_DISCHARGE_MODES = (2, 9, 20)  # plain, external and pulsed
+_SCAN_MODE = 23
 _STATES = {0: "idle", 2: "active", 3: "pause", 4: "finished", 5: "error", 9: "power failure", 10: "no contact"}
 _NOT_MEASURING = (9, 10)
 _NUMBERS = {
@@ -88,8 +89,11 @@ class Maccor(PolledCycler):
         if state in _NOT_MEASURING:
             return PresentValues(math.nan, math.nan, [], more)
         current_A = json_number(status.get("Current"))
-        if status.get("RF1") == _DISCHARGE_MODE:  # as in Maccor's files, the current may have no sign
+        if status.get("RF1") in _DISCHARGE_MODES:  # as in Maccor's files, the current may have no sign
             current_A = -abs(current_A)
+        elif status.get("RF1") == _SCAN_MODE:
+            message = "MacNet gives no direction in a scan step. The current is stored as it comes; check its sign."
+            self.event("warning", message, cell=channel.cell, code="unknown_state", once=f"{channel.cell} scans")
         return PresentValues(current_A, json_number(status.get("Voltage")), self._auxiliary_values(channel), more)
 
     def _auxiliary_values(self, channel: NumberedChannel) -> list[float]:

@@ -7,18 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calorbus.api import Field
 from calorbus.delimited.numbers import parse_numbers
-from calorbus.delimited.units import Unit, find_unit, split_name
+from calorbus.delimited.units import Unit
 
 Values = NDArray[np.float64]
 PLAIN_NUMBER = Unit("")
-
-
-def unit_of(field: str) -> Unit | None:
-    """Kelvin at the end of a field's name is a difference, and a quotient has no unit that is converted."""
-    unit = find_unit(split_name(field).unit) if Field(field).unit and "_per_" not in field else None
-    return None if unit and unit.offset else unit
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ import numpy as np
 
 from calorbus.api import UserError
 from calorbus.delimited.units import Unit, find_unit, split_name, squeeze
+from calorbus.plugins.channels.channel import unit_of
 from calorbus.plugins.files import formats, temperatures
-from calorbus.plugins.files.column_mapping import PLAIN_NUMBER, ColumnMapping, unit_of
+from calorbus.plugins.files.column_mapping import PLAIN_NUMBER, ColumnMapping
 from calorbus.plugins.files.header import Header, column_fix, unit_fix
 from calorbus.plugins.files.own_names import is_field_name, own_name, raw_field_name
 from calorbus.plugins.files.problems import NotData, Note

@@ -11,7 +11,8 @@ import numpy as np
 from calorbus.api import UserError
 from calorbus.delimited.numbers import parse_number, unit_beside
 from calorbus.delimited.units import Unit, find_unit, split_name, squeeze
-from calorbus.plugins.files.column_mapping import Values, as_floats, unit_of
+from calorbus.plugins.channels.channel import unit_of
+from calorbus.plugins.files.column_mapping import Values, as_floats
 from calorbus.plugins.files.containers.table import Request, Table
 from calorbus.plugins.files.formats import RARER_NAMES, USUAL_NAMES, names_reading
 from calorbus.plugins.files.settings import Column, FileSettings

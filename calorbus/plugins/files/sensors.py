@@ -2,9 +2,8 @@
 
 import re
 
-from calorbus.delimited.units import find_unit
 from calorbus.plugins.channels import Channel, Grating, Sensor
-from calorbus.plugins.files.column_mapping import PLAIN_NUMBER, ColumnMapping, unit_of
+from calorbus.plugins.files.column_mapping import PLAIN_NUMBER, ColumnMapping
 from calorbus.plugins.files.containers.table import Table
 from calorbus.plugins.files.header import Header
 
@@ -34,8 +33,8 @@ def _channel(header: Header, channel: Channel) -> ColumnMapping:
         pattern = rf"{channel.channel}\b(?!.*[Tt]ime)"
         numbered = [at for at, name in enumerate(header.names) if re.match(pattern, name)] or numbered
     place = numbered[0] if len(numbered) == 1 else header.place(channel.field, channel.channel)
-    stated, wanted = header.unit(place), find_unit(channel.unit) if channel.unit else unit_of(channel.field)
-    if stated is None or wanted is None or channel.scale != 1:
+    stated, wanted = header.unit(place), channel.expected_unit
+    if stated is None or wanted is None:
         return ColumnMapping({place: PLAIN_NUMBER}, PLAIN_NUMBER)
     if stated.quantity != wanted.quantity or (channel.unit and stated != wanted):
         raise header.error(

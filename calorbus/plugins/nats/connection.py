@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from calorbus.api import RetryLater, UserError, import_extra
+from calorbus.api.tls import tls_context
 from calorbus.plugins.nats.settings import NatsSettings
 
 T = TypeVar("T")
@@ -124,7 +125,7 @@ def _tls(settings: NatsSettings) -> dict[str, Any]:
     if not settings.ca_file and not settings.cert_file:
         return {}
     try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
+        context = tls_context(settings.ca_file)
         if settings.cert_file:
             context.load_cert_chain(settings.cert_file, settings.key_file, password="")  # never ask on the terminal
     except OSError as error:

@@ -8,18 +8,27 @@ from typing import Any, NamedTuple
 from calorbus.api import UserError
 from calorbus.delimited.layout import SEPARATORS, SPACES, filled_width, split_cells
 from calorbus.delimited.numbers import is_blank
-from calorbus.plugins.live.numbers import NUMBER, number_in
+from calorbus.delimited.units import find_unit
+from calorbus.plugins.live.numbers import NUMBER, UNIT, number_and_unit, number_in
+from calorbus.plugins.live.stated_units import Reading, unit_in_name
 
 _LOOSE_SIGN = re.compile(r"(?<!\S)([-+]) +(?=[0-9])")
 _LONE_COMMA = re.compile(r"[^.,;|\t]*[0-9],[0-9][^.,;|\t]*")
-_EQUALS = r'"? *[=:] *"?'
+_EQUALS = r'(?: ?[(\[]([^()\[\]]{1,12})[)\]])?"? *[=:] *"?'
+_BEFORE_NAME = re.compile(
+    r"""(?x) (?: ^[^A-Za-z]*                                  # no word before it
+               | [,;|\t{"&>\])*$:] | \ \ | \ [-/]\              # or a mark between items
+               | [=:]\ *[^\s,;|=:]+?(?:\ (?P<word>[^\s=:]+))?\  # or another value, perhaps with its unit
+             ) \ *$"""
+)
+_LONGEST_UNKNOWN_UNIT = 3
 
 
 class Line(NamedTuple):
     """The readings in one line, by their channels' places in the settings."""
 
     time_ns: int
-    readings: dict[int, float]
+    readings: dict[int, Reading]
 
 
 class _Shape(NamedTuple):
@@ -58,14 +67,17 @@ class LineReader:
             self._shape = shape
         return self._confirmed(shape, Line(time_ns, readings), text)
 
-    def _named_values(self, text: str) -> dict[int, float]:
+    def _named_values(self, text: str) -> dict[int, Reading]:
         if len(self._names) < len(self._columns):
             return {}
         readings = {}
         for place, name in enumerate(self._names):
-            if found := re.search(rf"(?<!\w){re.escape(name)}{_EQUALS}({NUMBER}(?![0-9.]))?", text):
-                value = found[1] or ""
-                readings[place] = number_in(value.partition(",")[0] if self._decimal == "." else value)
+            pattern = rf"(?<!\w){re.escape(name)}{_EQUALS}(?:({NUMBER}(?![0-9.]))(?: ?({UNIT})(?![\w°]| *[=:]))?)?"
+            if found := next((each for each in re.finditer(pattern, text) if _starts_name(text, each.start())), None):
+                value = found[2] or ""
+                number = number_in(value.partition(",")[0] if self._decimal == "." else value)
+                written = (found[3] or "").replace("*", "°"), found[1] or "", unit_in_name(name)
+                readings[place] = Reading(number, next(filter(find_unit, written), ""))
         return readings
 
     def take_header(self, text: str) -> bool:
@@ -82,7 +94,7 @@ class LineReader:
         separator = max(splits, key=lambda one: sum(map(_is_value, splits[one])) / max(len(splits[one]), 1))
         return splits[separator], _Shape(separator, len(splits[separator]))
 
-    def _in_columns(self, cells: list[str], shape: _Shape) -> dict[int, float]:
+    def _in_columns(self, cells: list[str], shape: _Shape) -> dict[int, Reading]:
         """Empty unless the line has every column, and a value in at least one of them."""
         header = split_cells(self._state.get("header", ""), shape.separator)
         fits_header = filled_width(header) <= len(cells) and filled_width(cells) <= len(header)
@@ -91,7 +103,8 @@ class LineReader:
         indices = [header.index(column) if isinstance(column, str) else column - 1 for column in self._columns]
         if max(indices) >= shape.width or not any(_is_value(cells[index]) for index in indices):
             return {}
-        return {place: number_in(cells[index]) for place, index in enumerate(indices)}
+        named = [unit_in_name(header[index]) if self._names else "" for index in indices]
+        return {place: _reading(cells, index, named[place]) for place, index in enumerate(indices)}
 
     def _check_comma(self, text: str, shape: _Shape) -> None:
         has_two_columns = set(self._columns) != {1} and " " not in text
@@ -113,6 +126,20 @@ class LineReader:
             return [line]
         self._unconfirmed = shape, line, text
         return []
+
+
+def _starts_name(text: str, at: int) -> bool:
+    """False in the middle of a longer name, as at `Temp` in `Internal Temp`."""
+    found = _BEFORE_NAME.search(text[max(at - 200, 0) : at])
+    word = found["word"] if found else None
+    return bool(found) and (not word or len(word) < _LONGEST_UNKNOWN_UNIT or word[0] in "%°" or bool(find_unit(word)))
+
+
+def _reading(cells: list[str], index: int, unit_by_name: str) -> Reading:
+    """Its unit may stand in its cell or in the next."""
+    value, unit = number_and_unit(cells[index])
+    after = cells[index + 1] if index + 1 < len(cells) and not cells[index + 1][:1].isdigit() else ""
+    return Reading(value, next(filter(find_unit, (unit, after, unit_by_name)), ""))
 
 
 def _is_value(cell: str) -> bool:

@@ -9,21 +9,21 @@ from typing import ClassVar, Literal
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from calorbus.api import Batch, RetryLater, import_extra
-from calorbus.plugins.channels import Channel
 from calorbus.plugins.clock import SECOND_NS
 from calorbus.plugins.live.gathering import Gatherer
 from calorbus.plugins.live.sensors import Extra, SensorSettings, SensorSource
+from calorbus.plugins.live.stated_units import TextChannel
 from calorbus.plugins.serial.lines import LineReader
 
 _WAIT_S = 0.2
 _TURN_S = 0.05
 _REPLY_S = 2.0
 _LONGEST_LINE_BYTES = 1 << 16
-_LINE_END = re.compile(rb"[\r\n]")
+_LINE_END = re.compile(rb"[\r\n\x03]")
 _FRAMING = "\0\x02\x03\x11\x13 "
 
 
-class SerialChannel(Channel):
+class SerialChannel(TextChannel):
     """One number in each line."""
 
     silence: ClassVar[str] = "has no valid number in the line"
@@ -98,20 +98,35 @@ class SerialLines(SensorSource):
             self._unfinished = self._port.read(1)
         self._began_mid_line = bool(self._unfinished)
         self._heard_s, self._reply_due_s = time.monotonic(), 0.0
+        self._received_ns = self.stamp_ns()
+        self._ends_lines: bool | None = None
+        """Whether its replies have line ends; None until one has given a reading."""
 
     def fetch(self) -> list[Batch]:
-        if self.settings.query and time.monotonic() >= self._reply_due_s:
+        if self.settings.query and time.monotonic() >= self._reply_due_s and not self._may_be_reply():
             if not self.pacer.is_due(self.settings.interval_s):
                 return []
             self._ask()
-        batches = []
-        for text in self._receive():
-            batches += self._take(text)
+        unfinished = self._unfinished
+        texts = self._receive()
+        is_quiet = not texts and unfinished == self._unfinished
+        # A pause amid a line must not cut a number, so the first reply without an end is given all its time.
+        is_unended = (
+            is_quiet and self._may_be_reply() and (self._ends_lines is False or time.monotonic() >= self._reply_due_s)
+        )
+        if is_unended:
+            texts, self._unfinished = self._texts([self._unfinished]), b""
+        batches = [batch for text in texts for batch in self._take(text)]
+        self._ends_lines = not is_unended if batches else self._ends_lines
         if batches:
             self.caught_up, self._heard_s, self._reply_due_s = True, time.monotonic(), 0.0
         elif time.monotonic() - self._heard_s > self._patience_s():
             raise self._silent()
         return batches
+
+    def _may_be_reply(self) -> bool:
+        """Whether what has come since the last line end may be all of a reply."""
+        return bool(self.settings.query and self._reply_due_s and self._unfinished and not self._ends_lines)
 
     def _ask(self) -> None:
         query = self.settings.query
@@ -124,12 +139,15 @@ class SerialLines(SensorSource):
         data, end_s = self._unfinished, time.monotonic() + _TURN_S
         with self._faults():
             while more := self._port.read(self._port.in_waiting or 1):
-                data += more
+                data, self._received_ns = data + more, self.stamp_ns()
                 if _LINE_END.search(more) or time.monotonic() > end_s:
                     break
         *lines, self._unfinished = _LINE_END.split(data)
         if len(self._unfinished) > _LONGEST_LINE_BYTES:
             raise self._silent()
+        return self._texts(lines)
+
+    def _texts(self, lines: list[bytes]) -> list[str]:
         texts = [_decoded(line).strip(_FRAMING) for line in lines]
         if texts and self._began_mid_line:
             self._reader.take_header(texts.pop(0))  # some boards send theirs the moment that the port is opened
@@ -138,13 +156,17 @@ class SerialLines(SensorSource):
         return [text for text in texts if text.strip() not in ("", echo)]
 
     def _take(self, text: str) -> list[Batch]:
-        lines = self._reader.read(self.stamp_ns(), text, is_reply=bool(self.settings.query))
+        lines = self._reader.read(self._received_ns, text, is_reply=bool(self.settings.query))
         if self._reader.skipped and self.caught_up:  # what comes before the first row is usually a greeting
             example = f"One was {self._reader.skipped!r:.200}."
             self.warn("Lines that do not fit the channels are left out.", example=example, code="line_skipped")
         if lines or self.caught_up:
             self._reader.skipped = ""
-        return [batch for line in lines for batch in self._gatherer.add(*line)]
+        batches = []
+        for time_ns, readings in lines:
+            values = {at: self.settings.channels[at].converted(each, self.event) for at, each in readings.items()}
+            batches += self._gatherer.add(time_ns, values)
+        return batches
 
     def _patience_s(self) -> float:
         return self.settings.timeout_s + (self.settings.interval_s if self.settings.query else 0)
@@ -154,6 +176,10 @@ class SerialLines(SensorSource):
         if self._reader.skipped:
             return RetryLater(
                 f"{problem} Its last line was {self._reader.skipped!r:.200}. Check channels and baudrate."
+            )
+        if came := _decoded(self._unfinished[-200:]):
+            return RetryLater(
+                f"{problem} It sent {came!r} and no line end. Check baudrate and the line end it is set to."
             )
         return RetryLater(f"{problem} Check the cable, baudrate and query. For a slow instrument, raise timeout_s.")
 

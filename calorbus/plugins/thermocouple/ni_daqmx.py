@@ -12,6 +12,8 @@ from calorbus.plugins.thermocouple.voltmeter import ANY_VOLTAGE, SMALL_VOLTAGE, 
 
 _RANGES_V = {SMALL_VOLTAGE: (-0.075, 0.075), ANY_VOLTAGE: (-10.0, 10.0)}  # thermocouple modules end at 78 mV
 _RANGE_DEGC = (-100.0, 400.0)
+_NOBLE_RANGES_DEGC = {"B": (250.0, 1300.0), "R": (-50.0, 400.0), "S": (-50.0, 400.0)}
+"""DAQmx refuses a limit outside the type's table, and these begin higher. Type B tells nothing below 250 °C."""
 
 
 class NiChannel(VoltmeterChannel):
@@ -23,7 +25,7 @@ class NiChannel(VoltmeterChannel):
     @property
     def limits(self) -> tuple[float, float]:
         """The range to measure in. An open thermocouple reads the module's full scale, far outside it."""
-        return self.valid or _RANGES_V.get(self.kind, _RANGE_DEGC)
+        return self.valid or (_RANGES_V | _NOBLE_RANGES_DEGC).get(self.kind, _RANGE_DEGC)
 
 
 class NiDaqmx(PolledSensors):

@@ -13,6 +13,7 @@ import numpy as np
 
 from calorbus.api import RetryLater, UserError
 from calorbus.api.clock import NEVER
+from calorbus.api.tls import tls_context
 from calorbus.sinks.influxdb.proxy import is_this_pc, proxy_for
 from calorbus.sinks.influxdb.settings import InfluxSettings
 
@@ -72,6 +73,10 @@ class Server:
             raise UserError(f"The token for {self.name} holds a line break or a foreign character. Copy it again.")
         if settings.ca_file and not settings.ca_file.is_file():
             raise UserError(f"There is no file {settings.ca_file}. Correct the sink's ca_file.")
+        try:
+            context = tls_context(settings.ca_file) if settings.ca_file else None
+        except OSError:
+            raise UserError(f"{settings.ca_file} is not a readable certificate. Correct the sink's ca_file.") from None
         proxy = proxy_for(settings)
         self.name += f" (through the proxy {proxy.url})" if proxy else ""
         self._client = InfluxDBClient(
@@ -79,7 +84,7 @@ class Server:
             f"{settings.username}:{settings.password.reveal()}" if settings.password else token,
             timeout=int(settings.timeout_s * 1000) or 1,
             auth_basic=bool(settings.password),
-            ssl_ca_cert=settings.ca_file and str(settings.ca_file),
+            ssl_context=context,
             proxy=proxy and proxy.url,
             proxy_headers=proxy and proxy.headers,
         )

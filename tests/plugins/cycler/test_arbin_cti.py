@@ -113,3 +113,23 @@ def test_damaged_replies_are_refused():
             parse(sound[:at] + bytes([byte ^ 0x10]) + sound[at + 1 :])
     assert survivors(parse, sound)
     assert survivors(parse_status, status())  # also behind a checksum that happens to hold
+
+
+@pytest.mark.parametrize("has_auxiliaries", [False, True])
+def test_a_reply_that_holds_all_channels(has_auxiliaries):
+    places, at = [("<I", 20, 16)], 24
+    for index in range(16):
+        counts = (index % 2, 1, index % 3) if has_auxiliaries else (0, 0, 0)  # voltages, temperatures, pressures
+        places += [("<Ih", at, index, 2), ("<ff", at + 1677, 3 + index / 16, index), ("<3H", at + 1725, *counts)]
+        places += [("<f", at + 1753 + 8 * counts[0], 20 + index)] * has_auxiliaries
+        at += 1753 + 8 * sum(counts)
+    assert has_auxiliaries or at + 2 == 28_074
+    channels = [{"channel": n, "cell": f"C{n}", "temperatures": ["surface_degC"] * has_auxiliaries} for n in (1, 6, 16)]
+    replies = {LOGIN: login(1), STATUS: reply(0xEEBA0003, at + 2, *places)}
+    with Scripted(replies) as server, host(server.address, channels=channels) as cycler:
+        for index in (0, 5, 15):
+            rows = cycler.read(1, f"C{index + 1}")
+            assert (rows["voltage_V"][0], rows["current_A"][0]) == (3 + index / 16, index)
+            assert not has_auxiliaries or rows["surface_degC"][0] == 20 + index
+    with pytest.raises(RetryLater, match="other channels"):
+        parse_status(replies[STATUS][:-2], 17)

@@ -52,6 +52,10 @@ def test_it_conforms_and_counts_channels_from_one(spoofer):
     [
         ({"RF1": 2, "Current": 0.25}, -0.25),
         ({"RF1": 2, "Current": -0.25}, -0.25),
+        ({"RF1": 9, "Current": 0.25}, -0.25),
+        ({"RF1": 20, "Current": 0.25}, -0.25),
+        ({"RF1": 19, "Current": 0.25}, 0.25),
+        ({"RF1": 23, "Current": 0.25}, 0.25),
         ({"RF1": 0, "Current": -0.25}, -0.25),
         ({"RF1": 1, "Current": 0.25, "Stat": 10}, np.nan),
     ],
@@ -60,6 +64,7 @@ def test_discharge_is_negative_and_a_lost_controller_gives_no_value(spoofer, sta
     spoofer.update_channel_status(0, {"Stat": 2} | status)
     with host(spoofer.port) as cycler:
         np.testing.assert_array_equal(cycler.read(1)["current_A"], [current_A])
+    assert bool(cycler.said("no direction")) == (status["RF1"] == 23)
     spoofer.update_channel_status(0, {"Stat": 2})
 
 

@@ -1,6 +1,8 @@
 import asyncio
 import contextlib
+import struct
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -8,7 +10,9 @@ from pymodbus import FramerType
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from calorbus.plugins.simulated.wire.server import Server
 from calorbus.plugins.thermocouple.modbus import Modbus
+from calorbus.plugins.thermocouple.modbus_rtu import with_crc
 from calorbus.testing import check_source
 from tests.support.instruments import FAULTS, FaultyLink, Host, Scripted
 from tests.support.processes import free_port
@@ -87,3 +91,45 @@ def test_a_register_that_does_not_exist_is_named():
     channels = [{"channel": 30001, "field": "surface_degC"}]
     with pymodbus_server(FramerType.SOCKET) as port, host(f"127.0.0.1:{port}", channels=channels) as module:
         assert "refuses to read input register 30001 (exception 2)" in str(module.next_fault())
+
+
+APART = [{"channel": 0, "field": "surface_degC"}, {"channel": 9, "field": "ambient_degC"}]
+
+
+def rtu_module(delays_s, *, echoes=False):
+    """It answers one request after another, some of them late. Register n holds 30 - n."""
+
+    def serve(client):
+        while len(request := client.recv(8)) == 8:
+            client.sendall(request * echoes)
+            heard.append(request)
+            time.sleep(delays_s.get(len(heard), 0))
+            client.sendall(with_crc(request[:2] + struct.pack(">BH", 2, 30 - request[3])))
+
+    heard = []
+    return Server(serve)
+
+
+@pytest.mark.parametrize("late", [4, 5])
+def test_a_late_reply_is_never_taken_for_the_next(late):
+    with rtu_module({late: 0.3}) as bus, host(f"socket://{bus.address}", channels=APART, timeout_s=0.2) as module:
+        rows = module.read(5)
+    assert module.faults or module.said("does not answer")
+    for field, value in {"surface_degC": 30, "ambient_degC": 21}.items():
+        assert set(rows[field][np.isfinite(rows[field])]) == {value}
+
+
+def test_an_adapter_that_echoes_and_one_that_gives_only_noise():
+    with rtu_module({}, echoes=True) as bus, host(f"socket://{bus.address}", channels=APART, timeout_s=0.2) as module:
+        assert (module.read(2)["surface_degC"].tolist(), module.rows()["ambient_degC"][0]) == ([30, 30], 21)
+    with Scripted({b"": b"\xfe\x00"}) as bus, host(f"socket://{bus.address}", timeout_s=0.2) as module:
+        assert "What came was fe 00" in str(module.next_fault())
+
+
+@pytest.mark.parametrize("value", [25.0, 25.3, 31.7])
+def test_a_float_in_the_other_word_order_is_named(value, monkeypatch):
+    monkeypatch.setitem(globals(), "WORDS", list(struct.unpack(">2H", struct.pack(">f", value)))[::-1])
+    channels = [{"channel": 0, "field": "surface_degC", "format": "float32"}]
+    with pymodbus_server(FramerType.SOCKET) as port, host(f"127.0.0.1:{port}", channels=channels) as module:
+        assert np.isnan(module.read(2)["surface_degC"]).all()
+    assert len(module.said(f'{value:g} with word_order = "low_first"')) == 1

@@ -49,6 +49,14 @@ def test_an_ni_module_conforms_and_uses_its_own_cold_junction(task):
     assert task.close.call_count == task.start.call_count
 
 
+@pytest.mark.parametrize(("kind", "lowest_degC"), [("B", 0), ("R", -50), ("S", -50), ("K", -270)])
+def test_an_ni_channels_limits_are_within_its_types_table(task, kind, lowest_degC):
+    task.read.return_value = 300.0
+    with host(NiDaqmx, address="Dev1", channels=[CHANNELS[0] | {"thermocouple": kind}]) as module:
+        assert module.read(1)["surface_degC"][0] == 300
+    assert task.ai_channels.add_ai_thrmcpl_chan.call_args.kwargs["min_val"] >= lowest_degC
+
+
 def test_one_ni_channel_and_a_module_that_is_unplugged(task):
     task.read.side_effect = [25.5, nidaqmx.DaqError("Device cannot be accessed.", -201003, "_unnamedTask<0>"), 26.5]
     with host(NiDaqmx, address="Dev1", channels=CHANNELS[:1]) as module:

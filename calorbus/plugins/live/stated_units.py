@@ -1,0 +1,65 @@
+"""Readings that come as text, which may state their unit."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import field_validator
+
+from calorbus.delimited.units import find_unit, split_name
+from calorbus.plugins.channels import Channel
+
+_TEMPERATURE_WITH_LETTER = re.compile(r"(?i:temp(?:erature)?)[ _]?\d*[ _]?([CFcf])")
+_LEAST_KELVIN = 100.0
+"""No cell is this cold, so a lower value is in another unit than it says."""
+
+
+class Reading(NamedTuple):
+    """A number, and the unit that came with it, as written."""
+
+    value: float
+    unit: str = ""
+
+
+def unit_in_name(name: str) -> str:
+    """As in `T (°F)`, `u_mV` or `tempF`. After any other word a lone letter is a label, as in `probe_F`."""
+    if found := _TEMPERATURE_WITH_LETTER.fullmatch(name):
+        return found[1]
+    unit = split_name(name).unit
+    return unit if len(unit) > 1 or not name.endswith(unit) else ""
+
+
+class TextChannel(Channel):
+    """A channel whose readings are converted from the unit that they state."""
+
+    true_unit: str | None = None
+    """The unit that the reading is really in, such as "degF". By default the one that it states, or the field's."""
+
+    @field_validator("true_unit")
+    @classmethod
+    def _known_unit(cls, unit: str | None) -> str | None:
+        if unit is not None and not find_unit(unit):
+            raise ValueError(f"'{unit}' is not a known unit; use one such as degC, degF, K, mV or kPa")
+        return unit
+
+    def converted(self, reading: Reading, event: Callable[..., None]) -> float:
+        """The value in the unit that the channel expects; NaN if it cannot be in that."""
+        written = self.true_unit or reading.unit
+        stated, wanted = find_unit(written), self.expected_unit
+        # A letter such as S or D after a number is more often a flag than a unit of time.
+        if not stated or not wanted or stated == wanted or stated.quantity == "time" or math.isnan(reading.value):
+            return reading.value
+        if self.offset and abs(self.offset - stated.offset) < 5 < abs(stated.offset):
+            return reading.value  # the user's offset converts it
+        said = {"code": "stated_unit", "once": f"{self.label} in {written}"}
+        fix = 'If it is in another unit, give that, such as true_unit = "degC".'
+        if stated.quantity != wanted.quantity or (stated.offset < -200 and reading.value < _LEAST_KELVIN):
+            event(
+                "warning", f"{self.label} reads {reading.value:g} {written}, which cannot be: it is NaN. {fix}", **said
+            )
+            return math.nan
+        if not self.true_unit:
+            event("info", f"{self.label} states {written}, and is converted from that. {fix}", **said)
+        return float(stated.convert(np.array(reading.value), wanted))
