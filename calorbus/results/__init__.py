@@ -150,7 +150,7 @@ class Results:
         title: str | None = None,
         by: Literal["cells", "groups"] | None = None,
     ) -> go.Figure:
-        """The report's plot of a stream, as a Plotly figure. Without a stream, the plot that the report opens on.
+        """The report's plot of a stream, as a Plotly figure. Without one, current, voltage, temperature and heat.
 
         Of several plots it gives the first, or the one that draws `field`, or the one with this `title`. Without a
         stream, `title` may be that of any plot in the report. `cycle` is one number or several.

@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from calorbus.api import Panel, Stream, UserError
-from calorbus.results.tables import Selection
+from calorbus.bus.rows import FOREVER, NEVER
+from calorbus.results.tables import Selection, cycle_spans
 from calorbus.runtime.campaign.text import suggest
+from calorbus.runtime.processing.stored import find_stream
 from calorbus.views.comparison.figures import curve_figures, trend_figures
 from calorbus.views.comparison.page import ways_to_show
 from calorbus.views.comparison.quantities import CURVES, TRENDS
@@ -15,10 +17,11 @@ from calorbus.views.drawing.curves import StreamPlots
 from calorbus.views.drawing.gratings import as_shifts
 from calorbus.views.drawing.panels import panels_of
 from calorbus.views.drawing.stored_curves import pace_of
+from calorbus.views.drawing.timeline import timeline
 from calorbus.views.pages.content import SUMMARY, CellContent, with_notes
 from calorbus.views.parts import Figure
 from calorbus.views.reading.cell_view import CellView
-from calorbus.views.reading.digests import completed
+from calorbus.views.reading.digests import completed, where
 from calorbus.views.wording.labels import listed
 from calorbus.views.wording.missing_results import plan_of, shortfalls
 
@@ -42,7 +45,11 @@ class _NothingToDraw(UserError):
 def figure_of_cell(view: CellView, stream: Stream | None, choice: Choice) -> Figure:
     """A figure of a stream's panels or, without a stream, of the report's pages."""
     if stream is None:
-        return _from_the_pages(view, choice)
+        if choice.field is not None or (choice.title is not None and choice.cycles is not None):
+            raise UserError(
+                "To choose a field, or a cycle of this plot, name the stream too, as in plot(cell, 'heat')."
+            )
+        return _timeline(view, choice.cycles) if choice.title is None else _from_the_pages(view, choice)
     panels = _chosen_panels(view, stream, choice)
     if choice.cycles is None:
         titles = {panel.title for panel in panels}
@@ -54,7 +61,7 @@ def figure_of_cell(view: CellView, stream: Stream | None, choice: Choice) -> Fig
         figures = [with_notes(as_shifts(figure, stream, view), view) for figure in plots.figures()]
     if not figures:
         raise _NothingToDraw(_why_empty(view, stream, choice))
-    return figures[0]
+    return _with_grades(figures[0], view, choice.cycles) if stream.name == "entropy_profile" else figures[0]
 
 
 def figure_of_cells(views: Sequence[CellView], streams: Mapping[str, Stream], choice: Choice, by: str | None) -> Figure:
@@ -91,9 +98,28 @@ def _chosen_panels(view: CellView, stream: Stream, choice: Choice) -> list[Panel
     raise UserError(f"No such plot of '{stream.name}' has the title '{choice.title}'. The titles are: {titles}.")
 
 
+def _with_grades(figure: Figure, view: CellView, cycles: list[int] | None) -> Figure:
+    """A report opens on its verdict, but a lone figure must say itself how far to trust it."""
+    quality, notes = view.rows("quality", ("cycle", "grade")), [figure.note]
+    for grade, words in (("rough", "is rough"), ("none", "cannot be trusted")):
+        graded = where(quality, grade=grade)["cycle"].tolist() if len(quality) else []
+        if numbers := [f"{number:g}" for number in graded if cycles is None or number in cycles]:
+            notes.append(f"The profile {words} in cycle{'s' * (len(numbers) > 1)} {listed(numbers)}.")
+    return replace(figure, note=" ".join(notes).strip())
+
+
+def _timeline(view: CellView, cycles: list[int] | None) -> Figure:
+    """All of the history, or the time from the first of these cycles to the last."""
+    spans_ns = [(NEVER, FOREVER)]
+    if cycles is not None:
+        (state,) = find_stream(view.campaign, view.store, view.cell, "state")
+        spans_ns = cycle_spans(view.store, state.topic, cycles)
+    for figure in timeline(view, "", (spans_ns[0][0], spans_ns[-1][1])) if spans_ns else ():
+        return with_notes(figure, view)
+    raise _NothingToDraw(f"Cell '{view.cell}' has no readings to draw{_for_cycles(view, cycles)}")
+
+
 def _from_the_pages(view: CellView, choice: Choice) -> Figure:
-    if choice.field is not None or choice.cycles is not None:
-        raise UserError("To choose a field or a cycle, name the stream too, as in plot(cell, 'heat', cycle=2).")
     titles: list[str] = []
     for page in (SUMMARY, None):  # the summary is quick, and all pages are not
         figures = [part for part in CellContent(view).parts(page) if isinstance(part, Figure)]
@@ -109,9 +135,15 @@ def _why_empty(view: CellView, stream: Stream, choice: Choice) -> str:
     lack = shortfalls(view, plan_of(view), quick=True).get(stream.name)
     if choice.cycles is None or (lack and lack.whole):
         return f"{what}. {lack.why if lack else 'Its values for this plot are not known.'}"
+    return what + _for_cycles(view, choice.cycles)
+
+
+def _for_cycles(view: CellView, cycles: list[int] | None) -> str:
+    if cycles is None:
+        return "."
     state = view.newest("state")
     last = f" The cell's last cycle is {state['cycle'][0]}." if len(state) else ""
-    return f"{what} for cycle {listed(list(map(str, choice.cycles))) or 'none'}.{last}"
+    return f" for cycle {listed(list(map(str, cycles))) or 'none'}.{last}"
 
 
 def _compared(study: Study, stream: str | None, choice: Choice, *, by_group: bool) -> Iterator[Figure]:

@@ -46,7 +46,7 @@ class Selection(NamedTuple):
         spans, cycles = [(self.start_ns, self.end_ns)], self.cycles
         if cycles is not None and not has_cycles(stream):
             (state,) = find_stream(campaign, store, stream.cell, "state")
-            spans = [(max(a, self.start_ns), min(b, self.end_ns)) for a, b in _cycle_spans(store, state.topic, cycles)]
+            spans = [(max(a, self.start_ns), min(b, self.end_ns)) for a, b in cycle_spans(store, state.topic, cycles)]
             cycles = None
         for rows in blocks_within(store, stream.topic, spans):
             wanted = _is_selected(rows, spans, cycles)
@@ -116,7 +116,7 @@ def _cycle_numbers(cycle: Cycles) -> list[int]:
     return sorted(set(map(int, numbers)))
 
 
-def _cycle_spans(store: Store, state: str, cycles: list[int]) -> list[tuple[int, int]]:
+def cycle_spans(store: Store, state: str, cycles: list[int]) -> list[tuple[int, int]]:
     """The times from each run of these cycles' first row up to the first row after it."""
     wanted = set(cycles)
     starts = (_cycle_start_ns(store, state, cycle) for cycle in cycles if cycle - 1 not in wanted)

@@ -4,10 +4,19 @@ import numpy as np
 import pytest
 
 import calorbus
-from calorbus.api import UserError
+from calorbus.api import Rows, UserError
 from tests.support.archives import campaign_in
 from tests.support.browser import chromium, drawn, opened
-from tests.support.stored_study import CYCLE_NS, SOC, START_NS, dudt_mV_per_K, store_cell, store_note, stored_study
+from tests.support.stored_study import (
+    CYCLE_NS,
+    SOC,
+    START_NS,
+    dudt_mV_per_K,
+    store,
+    store_cell,
+    store_note,
+    stored_study,
+)
 
 ODD = "<img src=x onerror=alert(1)> & co"
 
@@ -46,6 +55,16 @@ def test_a_plot_is_chosen_by_field_or_title_also_for_a_lone_cycle(study):
     assert study.plot("B1", "cycles", title="state of health").layout.title.text == "State of health"
     assert len(study.plot("B1", title="Capacity fade").data[0].x) == 10
     assert study.plot("B1").layout.yaxis3.title.text == "Temperature (°C)"
+    assert [len(study.plot("B1", cycle=cycle).data[0].x) for cycle in (None, [2, 3])] == [12 * 120, 2 * 120]
+
+
+def test_a_profile_says_where_it_cannot_be_trusted(tmp_path):
+    campaign = campaign_in(tmp_path, "[cells.A]")
+    store_cell(campaign, "A", 0.01)
+    store(campaign, "A", "quality", Rows([1, 2], cycle=[1, 2], grade=["good", "none"]))
+    good, bad = (calorbus.open_campaign(tmp_path).plot("A", "entropy_profile", cycle=cycle) for cycle in (1, 2))
+    assert "trusted" not in good.layout.title.subtitle.text
+    assert "cannot be trusted in cycle 2" in bad.layout.title.subtitle.text.replace("<br>", " ")
 
 
 def test_a_group_gives_the_comparison_or_else_its_cells_together(study):
@@ -65,6 +84,7 @@ def test_a_group_gives_the_comparison_or_else_its_cells_together(study):
         (("A1", "cycles"), {"title": "Health"}, "'State of health'"),
         (("A1", "entropy_profile"), {"cycle": 40}, "last cycle is 12"),
         (("cool", "entropy_profile"), {"cycle": 40}, "last cycle is 12"),
+        (("A1",), {"cycle": 40}, "last cycle is 12"),
         (("A1",), {"title": "Capacity fad"}, "'Capacity fade'"),
         (("cool", "state"), {"by": "groups"}, "no means of groups"),
     ],

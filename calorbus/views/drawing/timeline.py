@@ -33,11 +33,13 @@ _LANES = (
 )
 
 
-def timeline(view: CellView, page: str) -> Iterator[Figure]:
+def timeline(view: CellView, page: str, span_ns: tuple[int, int] | None = None) -> Iterator[Figure]:
     """Unless a span is chosen it holds the newest cycles, so its cost does not grow with the history."""
     wanted = list(_empty_curves(view))
     note = ""
-    if view.detail.span_s or view.detail.whole:
+    if span_ns:
+        curves = curves_between(view, wanted, *span_ns, view.detail.points)
+    elif view.detail.span_s or view.detail.whole:
         curves = curves_so_far(view, wanted)
     else:
         start_ns, note = _start(view, wanted)
