@@ -172,14 +172,17 @@ class CellRun:
 
     def turn(self, supply: Supply) -> Turn:
         """Do a share of the work that is waiting, and start new revisions where the past has changed."""
-        has_moved, is_behind = self._pass_rows()
+        has_moved, is_behind = self._pass_rows(supply)
         # Until the store lists a new revision, its readers wait for the rows that it shares, and only seem drained.
         is_drained = not is_behind and all(stream.topic in self._host.reader.heads for stream in self.own_streams())
         has_new_work = self._revise(supply, is_drained=is_drained)
         return Turn(has_worked=has_moved or has_new_work, has_backlog=is_behind or has_new_work)
 
-    def _pass_rows(self) -> tuple[bool, bool]:
+    def _pass_rows(self, supply: Supply) -> tuple[bool, bool]:
         """Whether any row was passed, and whether more are waiting."""
+        is_unchecked = not all(checker.caught_up for checker in self.inputs.checkers.values())
+        if supply is Supply.COMPLETE and is_unchecked and self._check():
+            return True, True  # all checks first, since a verdict that reaches back would undo the processors' work
         processors = list(self.processors.values())
         for done_passes in range(_PASSES):
             moved_rows = max([self._check(), *map(self._advance, processors)])
