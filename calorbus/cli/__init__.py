@@ -30,7 +30,8 @@ def load_commands() -> typer.Typer:
 def main() -> None:
     """Run the command line. A mistake that the user can fix ends with one line, and exit status 1."""
     # A process's arrays are small; a pool of idle threads in each would only cost memory and start-up time.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
     gc.set_threshold(50_000)  # most objects come from imports, and last
     prepare_streams()
     try:

@@ -5,11 +5,14 @@ import itertools
 import os
 import shutil
 import threading
+import tomllib
 import tracemalloc
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
+from calorbus import analyze
 from calorbus.api import Rows, UserError
 from calorbus.bus import direct
 from calorbus.bus.archive import Archive
@@ -84,27 +87,31 @@ def lab(tmp_path):
     return Lab(tmp_path)
 
 
-def test_batch_and_supervised_runs_give_equal_streams_and_provenance(lab):
+def test_batch_notebook_and_supervised_runs_give_equal_streams_and_provenance(lab, monkeypatch):
     lab.write("whole.csv", LOGGED)
     write_pair(lab)
-    coarse = Rows(LOGGER.time_ns, surface_degC=np.round(LOGGER["surface_degC"], 1))
-    lab.write("stuck.csv", changed(coarse, "surface_degC", slice(row_in(2, 120), None), 41.9))
+    lab.write("stuck.csv", changed(LOGGER, "surface_degC", slice(row_in(2, 120), None), 41.9))
     parts = np.split(np.arange(len(LOGGED)), [row_in(2, 0), row_in(2, 0) + CYCLE_ROWS])
     lab.write("late.csv", LOGGED[np.concatenate([parts[0], parts[2], parts[1]])])
     files = {"one": ["whole"], "pair": ["cycler", "logger"], "stuck": ["cycler", "stuck"], "late": ["late"]}
     files["failing"] = ["whole"]
-    text = "workers = 1" + FEW + '[processors.fails]\ncells = ["failing"]\n'
-    for cell, names in files.items():
-        text += damay_cell.CELL.replace("cells.A", f"cells.{cell}") + 'group = "study"\n'
-        text += "".join(source(f"{cell}-{name}", f"{name}.csv", cell) for name in names)
+    study = {cell: [lab.folder / f"{name}.csv" for name in names] for cell, names in files.items()}
+    few = tomllib.loads(FEW)["processors"]
+    processors = dict.fromkeys(study, few) | {"one": {}, "failing": few | {"fails": {"enabled": True}}}
+    keys = {"capacity_Ah": 0.7, "initial_soc": 1.0, "processors": processors, "plugins": [lab.folder / "own.py"]}
+    with monkeypatch.context() as patch, threadpool_limits(2), pytest.raises(UserError, match="too late"):
+        patch.delenv("OPENBLAS_NUM_THREADS")
+        analyze(study, out=lab.folder / "notebook", progress=False, **keys)
+    text = (lab.folder / "notebook/campaign.toml").read_text()
 
     told = []
     with pytest.raises(UserError, match=r"'fails' of cell failing is stuck: .*too late") as failure:
-        run_batch(lab.edit(in_folder("batch", text)), watch=told.append)
-    lab.edit(in_folder("bus", text + ON_THE_BUS))
+        run_batch(lab.edit(text.replace('data_dir = "data"', 'data_dir = "batch"')), watch=told.append)
+    lab.edit(text.replace('data_dir = "data"', 'data_dir = "bus"\nworkers = 1') + ON_THE_BUS)
     said = refusal("run", lab.path, "--until-done")
 
     assert_equal_folders(lab.folder / "batch", lab.folder / "bus")
+    assert_equal_folders(lab.folder / "batch", lab.folder / "notebook/data")
     stored = {(stream.cell, stream.name): rows for stream, rows in contents(lab.folder / "batch").values()}
     assert np.isnan(stored["stuck", "heat"]["heat_W"][row_in(2, 120) :]).all()
     np.testing.assert_array_equal(stored["late", "state"].time_ns, LOGGED.time_ns)

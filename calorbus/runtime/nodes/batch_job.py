@@ -86,8 +86,11 @@ class JobRunner:
                 with self._node(f"source-{name}") as node:
                     self._read(node, name)
         if job.cells and not self.stop.is_set():
+            marker_path = crash_marker_path(self.campaign.data_dir, job.worker)
             with self._node(job.worker) as node:
-                self._compute(node, job.cells)
+                marker_path.unlink(missing_ok=True)  # only a kill from outside can have left a name in it
+                with contextlib.closing(CrashMarker(marker_path)) as crash_marker:
+                    self._compute(node, job.cells, crash_marker)
 
     @contextlib.contextmanager
     def _node(self, name: str) -> Iterator[_BatchNode]:
@@ -108,12 +111,9 @@ class JobRunner:
         if host.state["finished"]:
             self.finished_sources.add(name)
 
-    def _compute(self, node: _BatchNode, cells: Collection[str]) -> None:
+    def _compute(self, node: _BatchNode, cells: Collection[str], crash_marker: CrashMarker) -> None:
         store, removed = node.publisher, dict(removed_cells(self.campaign))
         events = EventLog(store, node.name)
-        marker_path = crash_marker_path(self.campaign.data_dir, node.name)
-        marker_path.unlink(missing_ok=True)  # only a kill from outside can have left a name in it
-        crash_marker = CrashMarker(marker_path)
         failures: list[str] = []
         for done_cells, cell in enumerate(cells):
             campaign = removed.get(cell, self.campaign)

@@ -49,6 +49,10 @@ class CrashMarker:
             file.flush()
             self._memory = mmap.mmap(file.fileno(), _SIZE)
 
+    def close(self) -> None:
+        """Let go of the file. Windows cannot delete it before."""
+        self._memory.close()
+
     def _keep(self, strikes: list[tuple[Place, float]]) -> None:
         if strikes != self._strikes:
             self._strikes = strikes

@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import os
 import sqlite3
 import threading
 from collections.abc import Callable, Sequence
@@ -83,7 +84,18 @@ def run_batch(
     """
     preflight(campaign, until_done=True)
     share_cells(campaign)
-    return _run(campaign, stop or threading.Event(), watch, processes, reads_sources=True)
+    with _one_blas_thread():
+        return _run(campaign, stop or threading.Event(), watch, processes, reads_sources=True)
+
+
+def _one_blas_thread() -> contextlib.AbstractContextManager[object]:
+    """As the command line has from its start. With more threads, the last digits of a fit differ."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
+        return contextlib.nullcontext()
+    import scipy.linalg  # noqa: F401  (it has its own library, which must be loaded to be limited)
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
 
 
 def _run(
