@@ -1,11 +1,13 @@
 """Keeps the results in InfluxDB to those of the present revisions.
 
 The sink's position says what the server should hold. After a restore from a backup, the server has seen a future that
-the position knows nothing of, so the server is asked. Measured rows are never deleted.
+the position knows nothing of, so the server is asked. Where the login may only write, a data folder that has been
+copied is taken for a restored one. Measured rows are never deleted.
 """
 
 import time
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 from calorbus.api import Stream
@@ -22,11 +24,17 @@ def identity_of(stream: Stream) -> str:
     return f"{stream.cell}/{stream.name}/{stream.part}"
 
 
+def _mark_of(path: Path) -> list[int]:
+    """What no copy of the file has."""
+    return [(status := path.stat()).st_ino % 2**63, status.st_ctime_ns] if path.exists() else []
+
+
 class Revisions:
     """Each start of a revision is announced in `lines.REVISIONS`, with a time that the position keeps too."""
 
-    def __init__(self, server: Server, campaign: str, position: dict[str, Any]) -> None:
-        self._server, self._campaign, self._position = server, campaign, position
+    def __init__(self, server: Server, campaign: str, position: dict[str, Any], stamp: Path) -> None:
+        """`stamp` is a file of its own in the data folder."""
+        self._server, self._campaign, self._position, self._stamp = server, campaign, position, stamp
         self._revisions: dict[str, int] = position["revisions"]
         self._started_ns: dict[str, int] = position.setdefault("started_ns", {})
         cells = {identity.split("/")[0] for identity in position["streams"]}
@@ -43,6 +51,8 @@ class Revisions:
             for tags, values in found or ()
             if tags["cell"] and tags["stream"]
         }
+        if not self._can_ask and position.get("stamp") not in (None, _mark_of(stamp)):
+            self._revisions.clear()
 
     def _ask(self, fields: str, measurement: str, more: str = "stream") -> list[tuple[Any, Any]] | None:
         campaign = quoted(self._campaign, "'")
@@ -82,12 +92,17 @@ class Revisions:
         """Make room for a revision's first row. False if the rows of another could not be deleted."""
         identity = identity_of(stream)
         known = self._revisions.get(identity, 0)
-        if known > stream.revision:
-            others = self._known_revisions(identity)
-        else:  # where the server can be asked, nothing is deleted on a guess
-            others = range(known or (stream.revision if self._can_ask else 1), stream.revision)
-        is_deleted = all(self._delete(identity, {"revision": str(other)}) for other in others)
-        is_deleted &= self._delete_beyond(identity, stream.revision, [])
+        if known or self._can_ask:
+            others = self._known_revisions(identity) if known > stream.revision else range(known, stream.revision)
+            is_deleted = not known or all(self._delete(identity, {"revision": str(other)}) for other in others)
+            is_deleted &= self._delete_beyond(identity, stream.revision, [])
+        else:
+            is_deleted = self._delete(identity, {}, self.since_ns[stream.cell])
+        if not self._can_ask:  # a new file each time, so that a restore has to copy it
+            self._stamp.parent.mkdir(parents=True, exist_ok=True)
+            self._stamp.unlink(missing_ok=True)
+            self._stamp.write_text(str(time.time_ns()), encoding="utf-8")
+            self._position["stamp"] = _mark_of(self._stamp)
         self._revisions[identity] = self._settled[identity] = stream.revision
         self._revised.add(stream.name)
         self._settled_cells.add(stream.cell)

@@ -47,7 +47,7 @@ class InfluxDB(api.Sink):
         self._server.identify()
         self._server.check_access()
         self._delivery = Delivery(self._server, lines.series(lines.PROBES, {"campaign": self.campaign_name}))
-        self._revisions = Revisions(self._server, self.campaign_name, self.position)
+        self._revisions = Revisions(self._server, self.campaign_name, self.position, self.folder / "stamp")
 
     def close(self) -> None:
         if self._connected:

@@ -1,12 +1,14 @@
 """InfluxDB ends with the present revision and no other, even if it has seen a future that was abandoned."""
 
+import shutil
+
 import numpy as np
 import pytest
 
 from calorbus.api import Field, Rows, Stream
 from calorbus.runtime import checkpoint
 from calorbus.runtime.events import event_stream
-from tests.support.influx_gateway import Gateway
+from tests.support.influx_gateway import WRITE_TOKEN, Gateway
 
 T0, S = 1_767_225_600 * 10**9, 10**9
 CYCLER = Stream("A1", "cycler", (Field("voltage_V"),))
@@ -81,6 +83,23 @@ def test_a_new_folder_replaces_its_own_experiment_but_no_earlier_one(host, serve
     host.deliver(heat(1), rows([first_s], heat_W=1.0))
     host.deliver(heat(1))
     assert held(host) == [*((second, earlier_revision, 9.0, None) for second in kept), (first_s, 1, 1.0, None)]
+
+
+def test_a_login_that_may_only_write_notices_that_the_folder_was_copied_back(host, influxd, tmp_path):
+    host.query(f"CREATE DATABASE {host.settings['bucket']}")
+    with Gateway(influxd, 2) as gateway:
+        host.through(gateway)
+        (host.folder / "token").write_text(WRITE_TOKEN)
+        host.settings["org"] = "lab"
+        host.deliver(heat(1), rows([0, 1], heat_W=0.353))
+        assert host.deliver(heat(1))
+        backup, copied = host.saved, shutil.copytree(host.folder / "sink", tmp_path / "backup")
+        host.deliver(heat(2), rows([0, 1, 2], heat_W=0.496))
+        host.saved = backup
+        shutil.copytree(copied, host.folder / "sink", dirs_exist_ok=True)
+        assert not host.deliver(heat(1), rows([0, 1], heat_W=0.353))
+        assert host.deliver(heat(1))
+    assert held(host) == [(0, 1, 0.353, None), (1, 1, 0.353, None)]
 
 
 def test_refused_rows_are_missing_until_their_file_is_deleted(host):
