@@ -24,6 +24,8 @@ class Counter(api.Source):
 
     def read(self):
         start, limit = self.position or 0, int(self.settings.limit.read_text())
+        if self.settings.trouble == "crashes":
+            os._exit(9)
         if _LEAK:  # stay, so that the supervisor sees it
             return []
         if start == 100 and self.settings.trouble and _first_time(self.settings.limit.with_name(self.settings.trouble)):
@@ -83,6 +85,18 @@ class Poisoned(api.Processor):
                 os._exit(9)
             raise ZeroDivisionError("row 150")
         return Rows(rows.time_ns, copy_V=rows["count_V"])
+
+
+class Brooding(RunningSum):
+    """Never finishes saying what is wrong."""
+
+    name = "brooding"
+    automatic = False
+    fields = (Field("sum_V"),)
+    per_sample = False
+
+    def standing_warnings(self):
+        time.sleep(1000)
 
 
 class Tally(api.Sink):

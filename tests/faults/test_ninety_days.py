@@ -38,6 +38,7 @@ def test_memory_journal_file_count_and_restart_time_stay_bounded(tmp_path):
             np.savetxt(file, np.column_stack([new.time_ns / 1e9, *new.columns.values()]), "%.6f", ",")
 
         def caught_up():
+            time.sleep(0.15)  # asking more often only takes time from the nodes
             with contextlib.suppress(HubAway), Link(HubAddress(data)) as link:
                 status = link.request("status")
                 archived = not any(fills_a_file(t, head - status["archived"][t]) for t, head in status["heads"].items())
@@ -73,6 +74,7 @@ def test_memory_journal_file_count_and_restart_time_stay_bounded(tmp_path):
     assert early[-1]["pids"] == late[-1]["pids"]
     peaks = {name: [max(day[name] for day in span) for span in (early, late)] for name in days[-1] if name != "pids"}
     print({name: np.round(pair).tolist() for name, pair in peaks.items()}, "restart", first_restart_s, last_restart_s)
+    print("The worker, day by day:", [round(day["worker-1"]) for day in days])
     for name in late[-1]["pids"]:
         assert peaks[name][1] <= 1.1 * peaks[name][0], name
     assert peaks["journal and spools"][1] < 2 * peaks["journal and spools"][0]

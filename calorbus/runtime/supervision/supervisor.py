@@ -212,7 +212,7 @@ class _Supervisor:
         place = place_of(self._campaign.data_dir)
         report: NodeReport = {"state": "failed", "detail": why, "place": place, "delivered": True}
         self._set_aside[child.spec.name] = report
-        self._events.add("error", why, "plugin_fault")
+        self._events.add("error", why, "node_given_up")
 
     def _report(self, name: str, status: HubStatus | None) -> NodeReport:
         """A node's report, unless it is from a process that has since died."""

@@ -135,7 +135,7 @@ def _party(error: EventSummary) -> str:
         return f"the processor '{error.code.rpartition('/')[2]}'"
     if kind == "sink":
         return f"the sink '{name}'"
-    return "processes that had to be started again" if error.code == "node_restarted" else "calorbus itself"
+    return "processes that stopped" if error.code in ("node_restarted", "node_given_up") else "calorbus itself"
 
 
 def _warning(event: EventSummary, is_over: bool) -> Paragraph:
