@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from calorbus.api import Field, Rows, Stream
-from calorbus.publishing.bdf import bdf_table
+from calorbus.publishing.bdf import Cycles, bdf_table
 from calorbus.publishing.csv_text import TIME, TextColumns, timed_text, write_table
 from calorbus.results.tables import described_table
 
@@ -78,9 +78,11 @@ class DataFiles:
         self.write_csv(f"{stem}.csv", description, [_TIME_COLUMN, *map(column_of, fields)], texts, **more)
         self.add(f"{stem}.parquet", description, **more)
 
-    def write_bdf(self, stem: str, description: str, stream: Stream, pieces: Iterable[Rows], **more: Any) -> None:
+    def write_bdf(
+        self, stem: str, description: str, stream: Stream, pieces: Iterable[Rows], cycles: Cycles | None, **more: Any
+    ) -> None:
         """A cycler's stream in the Battery Data Format, and as Parquet with the fields that this format lacks too."""
-        labels, texts = bdf_table(stream, self._through_parquet(f"{stem}.parquet", stream.fields, pieces))
+        labels, texts = bdf_table(stream, self._through_parquet(f"{stem}.parquet", stream.fields, pieces), cycles)
         columns = [{"name": label, "type": "number", "unit": label.rpartition(" / ")[2]} for label in labels]
         self.write_csv(f"{stem}.bdf.csv", f"{description} In the Battery Data Format.", columns, texts, **more)
         self.add(f"{stem}.parquet", f"{description} With all its fields.", **more)

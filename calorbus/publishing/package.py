@@ -17,7 +17,7 @@ from calorbus.bus.store import Store
 from calorbus.calibration import Say
 from calorbus.calibration.stored_cell import StoredCell
 from calorbus.delimited.spreadsheets import inert
-from calorbus.publishing.bdf import fits_bdf
+from calorbus.publishing.bdf import cycles_of, fits_bdf
 from calorbus.publishing.data_files import DataFiles, column_of
 from calorbus.publishing.methods import methods_text
 from calorbus.publishing.privacy import PublicCampaign, file_name
@@ -25,6 +25,7 @@ from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import ALARMS, EVENTS, NOTE, SYSTEM
 from calorbus.runtime.processing.provenance import plan_with_revisions
 
+_MOST_FILES = 100
 _CELL_NUMBERS = ("capacity_Ah", "mass_g", "active_mass_g")
 _EVENT_FIELDS = (
     Field("about", "The cell; empty for the whole campaign", kind="text"),
@@ -62,22 +63,25 @@ and instruments to methods.txt. Read events.csv and cells.csv, since notes and `
 
 
 def write_package(campaign: Campaign, out: Path, *, figures: bool = True, say: Say = lambda message: None) -> None:
-    """Write the deposit into `out`, which must be new or empty. It appears whole, or not at all."""
+    """Write the deposit into a new or empty folder, or a new `.zip` file. It appears whole, or not at all."""
     if figures:
         try:
             import_extra("matplotlib", "figures")
         except UserError as error:
             raise UserError(f"{error}. Or leave the figures out, with --no-figures.") from None
-    target = out.resolve()
+    target, is_zip = out.resolve(), out.suffix.lower() == ".zip"
     try:
-        if target.exists() and (not target.is_dir() or any(target.iterdir())):
-            raise UserError(f"{out} exists and is not an empty folder. Give --out a new one.")
+        if target.exists() and (is_zip or not target.is_dir() or any(target.iterdir())):
+            raise UserError(f"{out} exists{'' if is_zip else ' and is not an empty folder'}. Give --out a new one.")
         with Store(campaign.data_dir) as store:
             deposit = _Deposit(campaign, store, say)
             target.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=f".{target.name}-", dir=target.parent) as scratch:
-                deposit.write(Path(scratch) / "package", figures)
-                _move_into_place(Path(scratch) / "package", target)
+                deposit.write(folder := Path(scratch) / "package", figures)
+                count = sum(path.is_file() for path in folder.rglob("*"))
+                _move_into_place(Path(shutil.make_archive(str(folder), "zip", folder)) if is_zip else folder, target)
+        if count > _MOST_FILES and not is_zip:
+            say(f"It has {count} files, and Zenodo takes {_MOST_FILES}. For one file, end --out in .zip.")
     except OSError as error:
         raise UserError(f"{out} cannot be written ({error.strerror}: {error.filename}). Check --out.") from None
 
@@ -155,7 +159,7 @@ class _Deposit:
                 origin[key] = self._public.value(stream.provenance[key])
         description = f"The {'computed' if stream.revision else 'measured'} stream {stream.name} of cell {stream.cell}."
         if not stream.revision and fits_bdf(stream):
-            files.write_bdf(stem, description, stream, pieces, calorbus=origin)
+            files.write_bdf(stem, description, stream, pieces, cycles_of(self._store, stream), calorbus=origin)
         else:
             files.write_rows(stem, description, stream.fields, pieces, calorbus=origin)
 

@@ -18,7 +18,8 @@ from calorbus.runtime.campaign.campaign import Campaign
 
 _LABELS = {CELL: "thermal constants", OCV: "OCV", RESISTANCE: "resistances", ENTROPY: "dU/dT"}
 _SOC = np.linspace(0, 1, 501)
-_FULLEST_SOC = 0.9999  # PyBaMM refuses to start at 1
+_BEYOND_LIMIT_V = 0.05
+"""How far the OCV's ends pass the voltage limits, which a protocol may set a little wider than they were measured."""
 _LEAST_RISE_V = 1e-5
 _LEAST_RC_SHARE = 0.01
 _JIG_FACTOR = 1e4
@@ -64,7 +65,7 @@ def _constants(twin: TwinTables, ambient_degC: float, pair_count: int) -> dict[s
         "Cell capacity [A.h]": model.capacity_Ah,
         "Nominal cell capacity [A.h]": model.capacity_Ah,
         "Current function [A]": model.capacity_Ah,
-        "Initial SoC": min(limits.max_soc, _FULLEST_SOC),
+        "Initial SoC": float(_ocv_grid(twin)[-2]),
         "Lower voltage cut-off [V]": limits.min_V,
         "Upper voltage cut-off [V]": limits.max_V,
         "Initial temperature [K]": ambient_degC + ZERO_DEGC_K,
@@ -78,14 +79,21 @@ def _constants(twin: TwinTables, ambient_degC: float, pair_count: int) -> dict[s
     }
 
 
+def _ocv_grid(twin: TwinTables) -> Floats:
+    return np.linspace(max(twin.limits.min_soc, 0), min(twin.limits.max_soc, 1), len(_SOC))
+
+
 def _open_circuit(twin: TwinTables) -> dict[str, Any]:
     """PyBaMM looks up dU/dT by the OCV, so the OCV must rise all the way, even on a noisy plateau."""
     from scipy.optimize import isotonic_regression
 
     model = twin.model
-    soc = np.linspace(twin.limits.min_soc, twin.limits.max_soc, len(_SOC))
+    soc = _ocv_grid(twin)
     least_V = _LEAST_RISE_V * np.arange(len(soc))
     ocv_V = isotonic_regression(_along(model.ocv_V, soc, model.ocv_degC) - least_V).x + least_V
+    # PyBaMM ends a whole experiment at a state of charge of 0 or 1. So the last step reaches the voltage limit first.
+    ocv_V[0] = min(ocv_V[0], twin.limits.min_V - _BEYOND_LIMIT_V)
+    ocv_V[-1] = max(ocv_V[-1], twin.limits.max_V + _BEYOND_LIMIT_V)
     dudt_V_per_K = model.dudt_mV_per_K.along(soc) / 1000
     # PyBaMM extends a table's last slope. Level ends keep dU/dT within what was measured.
     wider_V = np.concatenate([[ocv_V[0] - 1], ocv_V, [ocv_V[-1] + 1]])

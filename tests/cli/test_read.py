@@ -43,7 +43,7 @@ def test_bdf_export_reads_back_as_it_went_in(tmp_path):
     )
     calorbus("run", campaign, "--until-done", env=os.environ | {"TZ": "Asia/Tokyo", "LC_ALL": "de_DE.UTF-8"})
     exported = calorbus("export", campaign, "A", "cycler", "--format", "bdf").stdout
-    assert exported.startswith("Test Time / s,Voltage / V,Current / A,Surface Temperature / degC,Unix Time / s\n")
+    assert exported.startswith("Test Time / s,Voltage / V,Current / A,Surface Temperature / degC,Unix Time / s,Cycle")
     (tmp_path / "log.bdf").write_text(exported)
     assert read(tmp_path / "log.bdf") == rows
     assert "Streams that have both: cycler" in refusal("export", campaign, "A", "events", "--format", "bdf")

@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 import tomllib
+import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -11,14 +12,17 @@ import frictionless
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from typer.testing import CliRunner
 
 from calorbus.api import Rows, UserError
+from calorbus.cli import load_commands
 from calorbus.publishing.package import write_package
 from calorbus.publishing.privacy import PublicCampaign
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import event_stream
 from tests.support import damay_cell
 from tests.support.archives import append, campaign_in, finished_campaign, stream_of
+from tests.support.processes import stored
 
 LOGGED = damay_cell.logged(damay_cell.truth(((0, 600), *damay_cell.cycle(1, rest_s=1800)), 10.0))[::2]
 NOTE = '=HYPERLINK("x"), then\na second line'
@@ -91,6 +95,25 @@ def test_frictionless_validates_it_and_every_file_is_listed(deposit):
     files = {path.relative_to(deposit).as_posix() for path in deposit.rglob("*") if path.is_file()}
     assert listed == files - {"datapackage.json"}
     assert len(report.tasks) == len(listed)
+
+
+def test_a_zip_holds_the_same_deposit(campaign, deposit, tmp_path):
+    write_package(campaign, packed := tmp_path / "deposit.zip", figures=False)
+    assert list(tmp_path.iterdir()) == [packed]
+    with zipfile.ZipFile(packed) as archive:
+        listed = json.loads(archive.read("datapackage.json"))["resources"]
+        assert all(len(archive.read(each["path"])) == each["bytes"] for each in listed)
+        assert archive.read("results/A/heat.csv") == (deposit / "results/A/heat.csv").read_bytes()
+    with pytest.raises(UserError, match="exists"):
+        write_package(campaign, packed, figures=False)
+
+
+def test_the_battery_data_format_has_the_cycle_count(tmp_path):
+    rows = damay_cell.logged(damay_cell.truth(((0, 600), *damay_cell.cycle(1, rest_s=600) * 2), 60.0))
+    campaign = finished_campaign(tmp_path, damay_cell.CELL, {"cycler": rows})
+    exported = CliRunner().invoke(load_commands(), ["export", str(campaign.path), "A", "cycler", "--format", "bdf"])
+    counts = [int(row["Cycle Count / 1"]) for row in csv.DictReader(exported.stdout.splitlines())]
+    assert counts == stored(campaign.data_dir, "A", "state")["cycle"].tolist() and set(counts) == {1, 2}
 
 
 def test_tables_hold_the_stored_rows_with_their_units(deposit):

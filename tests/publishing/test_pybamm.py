@@ -52,6 +52,9 @@ def test_the_parameters_are_the_cells_in_pybamms_units(known):
     assert look_up("Entropic change [V/K]", ocv_V) == pytest.approx(cell.dudt_mV_per_K(soc) / 1000, abs=3e-5)
     assert look_up("R0 [Ohm]", 0.6) + look_up("R1 [Ohm]", 0.6) == pytest.approx(0.09, rel=0.1)
     assert all(np.diff(table["x"]).min() > 0 for table in exported["tables"].values())
+    assert look_up("Open-circuit voltage [V]", 0) < constants["Lower voltage cut-off [V]"]
+    full_V, start_V = look_up("Open-circuit voltage [V]", [1, constants["Initial SoC"]])
+    assert start_V < constants["Upper voltage cut-off [V]"] < full_V
 
 
 def with_running_twin(campaign, folder):
@@ -111,6 +114,22 @@ def test_pybamm_follows_the_twin(which, request, tmp_path, monkeypatch):
         print(f"{which}, {c_rate}C: {miss_K:.4f} K at most, of {np.ptp(expected['surface_degC']):.1f} K")
         assert miss_K < 0.2
         assert np.abs(entropy_K).max() > 5 * miss_K  # so the reversible heat is truly compared
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("which", ["known", "real"])
+def test_pybamm_runs_every_cycle_of_a_cc_cv_protocol(which, request, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYBAMM_DISABLE_TELEMETRY", "true")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "A1.json").write_text(json.dumps(pybamm_parameters(request.getfixturevalue(which), "A")))
+    exec(blocks("publishing.md", "python")[0], documented := {})
+    pybamm, values = documented["pybamm"], documented["values"]
+    low_V, high_V = (round(values[f"{end} voltage cut-off [V]"], 2) for end in ("Lower", "Upper"))
+    cycle = (f"Discharge at C/5 until {low_V} V", f"Charge at C/2 until {high_V} V", f"Hold at {high_V} V until C/100")
+    experiment = pybamm.Experiment([(*cycle, "Rest for 10 minutes")] * 3)
+    solution = pybamm.Simulation(documented["model"], parameter_values=values, experiment=experiment).solve()
+    assert [len(each.steps) for each in solution.cycles] == [4, 4, 4]
+    assert solution["SoC"].entries[-1] > 0.97
 
 
 def test_corrections_reach_the_parameters_and_the_deposit(known, tmp_path):

@@ -61,7 +61,7 @@ def _export_parameters(path: Path, cell: str, cycle: int | None) -> None:
 def _export_stream(path: Path, cell: str, stream: str, format: Format) -> None:
     from calorbus.bus.store import Store
     from calorbus.cli.csv_output import write_csv
-    from calorbus.publishing.bdf import bdf_table, fits_bdf
+    from calorbus.publishing.bdf import bdf_table, cycles_of, fits_bdf
     from calorbus.publishing.csv_text import TIME, timed_text
     from calorbus.runtime.campaign.campaign import Campaign
     from calorbus.runtime.monitoring.holes import holes_behind
@@ -77,7 +77,7 @@ def _export_stream(path: Path, cell: str, stream: str, format: Format) -> None:
             names = list(dict.fromkeys(field.name for part in streams for field in part.fields))
             write_csv([TIME, *names], (timed_text(rows, names) for rows in store.scan(streams)))
         elif fits_bdf(streams[0]):
-            write_csv(*bdf_table(streams[0], store.scan(streams)))
+            write_csv(*bdf_table(streams[0], store.scan(streams), cycles_of(store, streams[0])))
         else:
             fitting = [each.name for each in store.streams(cell) if fits_bdf(each)]
             raise UserError(

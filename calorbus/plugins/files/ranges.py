@@ -3,8 +3,8 @@
 import numpy as np
 
 from calorbus.api import Rows
+from calorbus.api.limits import POSSIBLE_DEGC
 from calorbus.delimited.units import Unit
-from calorbus.plugins.channels.channel import POSSIBLE_DEGC
 from calorbus.plugins.files.column_mapping import ColumnMapping, Values
 from calorbus.plugins.files.columns import MEASURED
 from calorbus.plugins.files.header import Header, unit_fix

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from calorbus.api.limits import POSSIBLE_DEGC
 from calorbus.delimited.units import Unit, squeeze
-from calorbus.plugins.channels.channel import POSSIBLE_DEGC
 from calorbus.plugins.files import formats
 from calorbus.plugins.files.column_mapping import Values
 from calorbus.plugins.files.header import Header, column_fix, unit_fix
