@@ -13,6 +13,7 @@ from calorbus.physics.thermodynamics import ZERO_DEGC_K, entropy_J_per_mol_K
 from calorbus.processors.etis.etis_heat import MODEL, Heat, HeatSensors
 from calorbus.processors.etis.heat_waves import Period
 from calorbus.processors.etis.periods import Cut, Periods
+from calorbus.processors.etis.timing_check import REACH_NS, Sensors, TimingCheck
 from calorbus.processors.streaming.steady_load import WORST_DUDT_STD_MV_PER_K
 from calorbus.processors.streaming.temperatures import temperature_inputs
 
@@ -20,7 +21,8 @@ Row = dict[str, Any]
 _ELECTRODES = ("positive", "negative")
 _DISTURBED, _NOISE_PERIODS, _HARMLESS_MV_PER_K = 4.0, 15, 0.002
 """A period is disturbed at this many times the usual noise of that many periods, unless its error is harmless."""
-_CHECKED_PERIODS, _WORST_MISMATCH = 20, 0.25
+_LAG = "sensor_time_constant_s"
+_STANDING = ("etis_timing", "etis_heat_mismatch")
 
 
 class Etis(api.Processor):
@@ -30,6 +32,7 @@ class Etis(api.Processor):
     """
 
     name = "etis"
+    version = 2
     cell_keys = ("capacity_Ah", "active_mass_g", "thermal")
     per_sample = False
     inputs = ("current_A", "voltage_V", "state.soc", "state.charge_Ah", "state.cycle")
@@ -40,7 +43,7 @@ class Etis(api.Processor):
         Field("x", "Composition, as in Li_xMA"),
         Field("ocv_V", "Mean voltage, minus the offset current's drop"),
         Field("dudt_mV_per_K", "Entropic coefficient"),
-        Field("dudt_std_mV_per_K"),
+        Field("dudt_std_mV_per_K", "From noise, and from errors of timing or gain that the heat does not exclude"),
         Field("uncorrected_dudt_mV_per_K", "With the offset current's Joule heat left in"),
         Field("entropy_J_per_mol_K", "F·dU/dT"),
         Field("positive_entropy_J_per_mol_K", "The positive electrode's share of it"),
@@ -80,7 +83,11 @@ class Etis(api.Processor):
         dc_resistance_ohm: NonNegativeFloat | None = None
         """R_dc in U = mean V − I0·R_dc. By default, the real part of each period's impedance."""
         sensor_time_constant_s: NonNegativeFloat = 0.0
-        """The first-order lag of the heat or temperature sensor, to be divided out."""
+        """The first-order lag of the heat or temperature sensor, to be divided out. A warning gives the right one."""
+        positive_sensor_time_constant_s: NonNegativeFloat | None = None
+        """The same for the sensor of `positive_heat_W` alone."""
+        negative_sensor_time_constant_s: NonNegativeFloat | None = None
+        """The same for the sensor of `negative_heat_W` alone."""
         thermal_impedance: FilePath | None = None
         """In place of C and R: a table of `frequency_Hz`, `thermal_impedance_K_per_W` and `thermal_phase_deg`."""
         known_dudt_mV_per_K: float | None = None
@@ -119,13 +126,28 @@ class Etis(api.Processor):
     def start(self) -> None:
         settings = self.settings
         self.periods = Periods(settings.frequency_Hz, self.cell.max_gap_s)
-        self.sensors = HeatSensors(
-            self.sensor_fields, self.cell.thermal, settings.thermal_impedance, settings.sensor_time_constant_s
-        )
+        sensors = self._timing_as_set()
+        lags_s = list(sensors.lags_s) * (len(self.sensor_fields) // len(sensors.lags_s))
+        self.sensors = HeatSensors(self.sensor_fields, self.cell.thermal, settings.thermal_impedance, lags_s)
+        self.timing = TimingCheck(sensors)
+        self.held: list[Row] = []
+        """Rows that wait for the first review of the timing."""
         self.clock_ns = self.cycle = 0
         self.noises: list[float] = []
-        self.balances: list[float] = []
         self.found = False
+
+    def _timing_as_set(self) -> Sensors:
+        """One entry for each electrode's sensor, or else one for the whole cell."""
+        settings, has_electrodes = self.settings, self.is_measured and len(self.sensor_fields) == 2
+        keys = [f"{side}_sensor_time_constant_s" for side in _ELECTRODES] if has_electrodes else [_LAG]
+        shared_s = settings.sensor_time_constant_s
+        uses_given_model = not self.is_measured and MODEL not in self.follows and not settings.thermal_impedance
+        if uses_given_model and not shared_s and settings.known_dudt_mV_per_K is None:
+            shared_s = self.cell.thermal.sensor_lag_s
+        lags_s = [getattr(settings, key) if key != _LAG else None for key in keys]
+        sources = [self.origins.get(field, "") for field in self.sensor_fields[: len(keys)]]
+        loggers = ["" if source == self.origins.get("current_A", "") else source for source in sources]
+        return Sensors([shared_s if lag_s is None else lag_s for lag_s in lags_s], keys, loggers)
 
     def follow(self, field: str, rows: Rows) -> None:
         self.sensors.add(field, rows, self.clock_ns, self.periods.max_gap_ns)
@@ -138,11 +160,14 @@ class Etis(api.Processor):
         self.settled_ns = int(kept.time_ns[0]) if len(kept) else self.clock_ns
         if self.periods.length_ns:
             self.settled_ns = self.periods.start_ns
-        self.sensors.forget_before(self.settled_ns)
+        if self.periods.length_ns and self.timing.awaits_start:
+            self.settled_ns = self.timing.start_ns
+        history_ns = (self.periods.length_ns + REACH_NS) * bool(self.timing.loggers)  # such a clock may be behind
+        self.sensors.forget_before(self.settled_ns - history_ns)
         return found
 
     def finish(self) -> Rows | None:
-        found = self._rows(self.periods.add(Rows(), ending=True))
+        found = self._rows(self.periods.add(Rows(), ending=True), ending=True)
         if self.asked_for and self.clock_ns and not self.found:
             at = f" at {self.settings.frequency_Hz:g} Hz" if self.settings.frequency_Hz else ""
             need = f"three clean periods of {etis.LEAST_SAMPLES} rows or more"
@@ -150,22 +175,53 @@ class Etis(api.Processor):
             self._warn_once(message, self.clock_ns, "etis_not_found")
         return found
 
-    def _rows(self, cuts: Iterable[Cut]) -> Rows | None:
+    def standing_warnings(self) -> list[str]:
+        """A fault of timing or gain spoils the rows so far, so it stands until the campaign file is mended."""
+        return [message for code, message in self.said_once.items() if code in _STANDING]
+
+    def _rows(self, cuts: Iterable[Cut], *, ending: bool = False) -> Rows | None:
         rows: list[Row] = []
         for what, period, samples, fault in cuts:
             if what == "period":
+                self.timing.see_current(period, samples)
                 row = {"flag": fault} if fault else self._row(period, samples)
-                row |= {"time_ns": period.middle_ns, "cycle": self.cycle, "frequency_Hz": period.frequency_Hz}
-                rows.append(row)
-                if row["flag"]:
-                    message = f"An ETIS period has no dU/dT: {row['flag']}. Such rows bear a flag."
-                    self._warn_once(message, period.middle_ns, "etis_period_flagged")
-            else:
-                self.found, self.noises = True, []
-                message = f"ETIS at {period.frequency_Hz:.4g} Hz has {what}."
-                self.event("info", message, time_ns=period.start_ns, code=f"etis_{what}")
+                self.held.append(row | {"period": tuple(period), "cycle": self.cycle})
+                rows += self._release(reviews=self.timing.is_due)
+                continue
+            rows += self._release(reviews=self.timing.has_unsaid)
+            self.timing.begin(period, self.periods.rows)
+            self.found, self.noises = True, []
+            message = f"ETIS at {period.frequency_Hz:.4g} Hz has {what}."
+            self.event("info", message, time_ns=period.start_ns, code=f"etis_{what}")
+        if ending:
+            rows += self._release(reviews=self.timing.has_unsaid)
         columns = {field.name: [row.get(field.name, np.nan) for row in rows] for field in self.fields}
         return Rows([row["time_ns"] for row in rows], columns) if rows else None
+
+    def _release(self, *, reviews: bool) -> list[Row]:
+        """The rows that need not wait for a review, with what the timing adds to their uncertainty."""
+        if reviews and (complaint := self.timing.review(self.sensors.readings() if self.is_measured else [])):
+            self._warn_once(complaint.message, self.timing.now_ns, complaint.code, kind=complaint.code)
+        if self.timing.awaits_start:
+            return []
+        rows, self.held = [self._finished(row) for row in self.held], []
+        return rows
+
+    def _finished(self, row: Row) -> Row:
+        period = Period(*row["period"])
+        if "amplitudes" in row and self.timing.lacks_wave(period.start_ns):
+            row = {name: value for name, value in row.items() if "dudt" not in name and "entropy" not in name}
+            row["flag"] = "the heat's wave has not begun on its logger's clock"
+        elif "amplitudes" in row:
+            *electrodes, cell = 1000 * self.timing.error_V(row["amplitudes"]) / row["kelvin"]
+            row["dudt_std_mV_per_K"] = np.hypot(row["dudt_std_mV_per_K"], cell)
+            for side, error in zip(_ELECTRODES, electrodes if len(electrodes) == 2 else (), strict=False):
+                name = f"{side}_entropy_std_J_per_mol_K"
+                row[name] = np.hypot(row[name], entropy_J_per_mol_K(error))
+        elif row["flag"]:
+            message = f"An ETIS period has no dU/dT: {row['flag']}. Such rows bear a flag."
+            self._warn_once(message, period.middle_ns, "etis_period_flagged")
+        return row | {"time_ns": period.middle_ns, "frequency_Hz": period.frequency_Hz}
 
     def _row(self, period: Period, rows: Rows) -> Row:
         settings, time_s, frequency_Hz = self.settings, period.time_s(rows), period.frequency_Hz
@@ -230,7 +286,7 @@ class Etis(api.Processor):
             return row | {"flag": "heat is disturbed"}
         if noise > WORST_DUDT_STD_MV_PER_K:
             return row | {"flag": "heat is under the noise"}
-        self._check_balance(period, etis.dissipating_ohm(heat.cell, current_A), response.impedance_ohm.real)
+        row |= {"amplitudes": self.timing.add(period, response, heat), "kelvin": cell_degC + ZERO_DEGC_K}
         for side, electrode in zip(_ELECTRODES, heat.electrodes, strict=False):
             own_joule_W = joule_W * etis.joule_share(electrode, heat.cell)
             own_dudt = etis.dudt_in_phase(electrode, own_joule_W, current_A, cell_degC)
@@ -245,21 +301,6 @@ class Etis(api.Processor):
             "resistance_ohm": etis.second_harmonic_ohm(heat.cell, current_A),
             "flag": "",
         }
-
-    def _check_balance(self, period: Period, thermal_ohm: float, electrical_ohm: float) -> None:
-        """At 2f all heat is Joule heat, which is also known electrically: a free check of the sensor and its clock."""
-        self.balances.append(thermal_ohm / (electrical_ohm or np.nan))
-        if len(self.balances) == _CHECKED_PERIODS:
-            ratios, self.balances = np.array(self.balances), []
-            standard_error = ratios.std() / len(ratios) ** 0.5
-            if abs(ratios.mean() - 1) > _WORST_MISMATCH + 3 * standard_error:
-                self._warn_once(
-                    f"ETIS values may be wrong: the heat at 2f shows {ratios.mean():.0%} of the Joule heat. Check the "
-                    "calibration, sensor_time_constant_s and the instruments' clocks.",
-                    period.middle_ns,
-                    "etis_heat_mismatch",
-                    kind="balance",
-                )
 
     def _warn_once(self, message: str, time_ns: int, code: str, kind: str = "") -> None:
         """Messages of the same `kind` count as one."""

@@ -30,10 +30,10 @@ class Heat(NamedTuple):
 class HeatSensors:
     """Gives each period's `Heat`, or the reason why it has none."""
 
-    def __init__(self, fields: list[str], thermal: Thermal, table: Path | None, sensor_lag_s: float) -> None:
+    def __init__(self, fields: list[str], thermal: Thermal, table: Path | None, lags_s: list[float]) -> None:
         self.sensors = {field: Sensor(field) for field in fields}
         self.table = ImpedanceTable(table) if table else None
-        self.sensor_lag_s = sensor_lag_s
+        self.lags_s = lags_s
         self.core_share = float(mean_temperature_degC(np.zeros(1), np.ones(1), thermal.bore_ratio)[0])
         given = {name: getattr(thermal, name) for name in _MODEL_FIELDS}
         self.models = Rows() if None in given.values() else Rows(NEVER, given)
@@ -51,6 +51,10 @@ class HeatSensors:
         self.models = self.models[in_force:]
         for sensor in self.sensors.values():
             sensor.forget_before(time_ns)
+
+    def readings(self) -> list[Rows]:
+        """The rows that each sensor has kept, as `heat_W`."""
+        return [Rows(each.rows.time_ns, heat_W=each.rows[field]) for field, each in self.sensors.items()]
 
     def measured(self, period: Period) -> Heat | str:
         """The heat from a calorimeter: the sum of its sensors."""
@@ -91,11 +95,16 @@ class HeatSensors:
         return Heat(heat, signal_to_noise(parts[0]), relative_std=float(relative_std))
 
     def _fit(self, period: Period, settling_s: float | None) -> list[Harmonics] | str:
-        fits = [sensor.fit(period, settling_s) for sensor in self.sensors.values()]
+        fits = [
+            each.fit(period, settling_s, lag_s) for each, lag_s in zip(self.sensors.values(), self.lags_s, strict=True)
+        ]
         parts = [fit for fit in fits if fit is not None]
         if len(parts) < len(fits):
             return "too few rows of heat"
         if any(not (part.first or part.noise) for part in parts):
             return "heat does not vary"
-        responses = [lag(harmonic * period.frequency_Hz, self.sensor_lag_s) for harmonic in (1, 2)]
-        return [divided(part, *responses) for part in parts]
+        frequencies_Hz = (period.frequency_Hz, 2 * period.frequency_Hz)
+        return [
+            divided(part, *(lag(each_Hz, lag_s) for each_Hz in frequencies_Hz))
+            for part, lag_s in zip(parts, self.lags_s, strict=True)
+        ]

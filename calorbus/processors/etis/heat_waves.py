@@ -12,6 +12,8 @@ from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.streaming.accumulators import copy_from
 
 _WIDEST_HOLE = 0.25
+_SHORTEST_LAG = 0.025
+"""As a share of a period. A shorter lag has little to catch up."""
 _TABLE = ("frequency_Hz", "thermal_impedance_K_per_W", "thermal_phase_deg")
 _TABLE_REACH = 1.02
 
@@ -71,8 +73,8 @@ class Sensor:
         """Drop the earlier rows."""
         self.rows = copy_from(self.rows, int(np.searchsorted(self.rows.time_ns, time_ns)))
 
-    def fit(self, period: Period, settling_s: float | None) -> Harmonics | None:
-        """None if the period is not covered. A temperature has a `settling_s`; a heat rate has none."""
+    def fit(self, period: Period, settling_s: float | None, lag_s: float = 0.0) -> Harmonics | None:
+        """None if the period is not covered. A temperature has a `settling_s`; a heat rate only its sensor's lag."""
         rows = period.of(self.rows)
         if not period.is_covered(rows.time_ns):
             return None
@@ -81,12 +83,13 @@ class Sensor:
             return fit_harmonics(*arguments, settling_s=max(settling_s, period.length_ns / 1e9))
         # Within one period a slope looks much like the sinusoid, and fitting it doubles the noise. So it comes from the
         # period before, unless that clearly fits worse, as after a spike or a step in the baseline.
-        own = fit_harmonics(*arguments)
-        previous, self.previous_mean = self.previous_mean, (period.end_ns, own.mean)
-        if previous is None:
-            return own
-        previous_end_ns, previous_mean = previous
-        if previous_end_ns != period.start_ns:
+        previous_end_ns, previous_mean = self.previous_mean or (None, np.nan)
+        is_first = previous_end_ns != period.start_ns
+        # In a wave's first period, a slow sensor is still catching up.
+        is_catching_up = is_first and lag_s * period.frequency_Hz > _SHORTEST_LAG
+        own = fit_harmonics(*arguments, settling_s=lag_s if is_catching_up else np.inf)
+        self.previous_mean = period.end_ns, own.mean
+        if is_first:
             return own
         slope_per_s = (own.mean - previous_mean) * period.frequency_Hz
         carried = fit_harmonics(*arguments, slope_per_s)

@@ -99,7 +99,7 @@ class CycleLoop:
         if not (is_whole and depth_Ah > _LEAST_DEPTH * np.ptp(points["charge_Ah"]) and loss_J > 5 * loss_std_J):
             return None
         heats_J = {field: change(points[f"{field}_s"]) for field in self.heats}
-        late_J = _LAG_S * abs(change(sum(points[field] for field in self.heats)))
+        late_J = _LAG_S * abs(sum(change(points[field]) for field in self.heats))
         # As a share of the larger of the two, so that a factor of a thousand does not excuse itself.
         doubt = _TOLERATED + loss_std_J / loss_J + late_J / max(loss_J, abs(sum(heats_J.values())))
         duration_s = change((points.time_ns - points.time_ns[0]) / 1e9)

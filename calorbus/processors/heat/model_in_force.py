@@ -53,7 +53,7 @@ class ModelInForce:
     @property
     def known(self) -> Known:
         """The given values that are in force."""
-        return Known(*(pair and Estimate(*pair) for pair in self.given))
+        return Known(*(Estimate(*pair) if pair else None for pair in self.given))
 
     @property
     def _was_ever_borne_out(self) -> bool:

@@ -33,7 +33,6 @@ class Quality(api.Processor):
     cell_keys = ("capacity_Ah", "thermal")
     per_sample = False
     inputs = ("state.cycle", "state.soc", "state.charge_Ah")
-    follows = (_MODEL, _PROFILE)
     fields = (
         Field("cycle", kind="int"),
         Field("grade", "good, rough or none", kind="text"),
@@ -56,6 +55,7 @@ class Quality(api.Processor):
             raise Unavailable.without("heat")
         self.has_profiles = available(_PROFILE)
         self.measured = calorimeter_fields(available) if is_heat_measured(self.cell.thermal, available) else []
+        self.follows = [_MODEL, _PROFILE]
         if self.measured:  # then a thermal model is the thermometer's affair, and says nothing of the heat
             self.optional = [*self.measured, "state.energy_Wh", "state.gaps", "state.timing_variance", "voltage_V"]
             self.follows = [_PROFILE]
