@@ -9,7 +9,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, mode
 
 from calorbus.errors import UserError
 
-_DESCRIBED = multiprocessing.parent_process() is None  # reading docstrings parses source files, and no node shows them
+_DESCRIBED = multiprocessing.parent_process() is None and "CALORBUS_UNDESCRIBED" not in os.environ
+"""Reading docstrings parses source files. No node shows them, and nor do the commands that set this variable."""
 
 
 class Settings(BaseModel):

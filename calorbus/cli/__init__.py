@@ -32,6 +32,8 @@ def main() -> None:
     # A process's arrays are small; a pool of idle threads in each would only cost memory and start-up time.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    if sys.argv[1:2] in (["analyze"], ["run"], ["reprocess"]):
+        os.environ["CALORBUS_UNDESCRIBED"] = "1"  # see api/settings.py
     gc.set_threshold(50_000)  # most objects come from imports, and last
     prepare_streams()
     try:

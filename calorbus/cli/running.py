@@ -15,7 +15,8 @@ from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.campaign.node_specs import NodeSpec, node_specs
 from calorbus.runtime.campaign.workers import share_cells
 from calorbus.runtime.monitoring.size import size_warning
-from calorbus.runtime.supervision.batch import run_until_done
+from calorbus.runtime.supervision.batch import run_until_done, suits_a_batch_run
+from calorbus.runtime.supervision.no_pandas import keep_pandas_unloaded
 from calorbus.runtime.supervision.preflight import preflight
 from calorbus.runtime.supervision.progress import News, Progress
 from calorbus.runtime.supervision.supervisor import supervise
@@ -28,6 +29,8 @@ def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequenc
         say(f"The plugin {label} is skipped: {why}")
     if warning := size_warning(campaign):
         say(f"Warning: {warning}")
+    if until_done and suits_a_batch_run(campaign):
+        keep_pandas_unloaded()
     preflight(campaign, until_done=until_done)
     share_cells(campaign)
     stop = stop_on_signals()

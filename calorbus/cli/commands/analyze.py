@@ -38,7 +38,9 @@ def analyze(
     """
     from calorbus.cli.analysis_campaign import write_analysis
     from calorbus.cli.running import run_to_report
+    from calorbus.runtime.supervision.no_pandas import keep_pandas_unloaded
 
+    keep_pandas_unloaded()
     thermal = {
         "heat_capacity_J_per_K": heat_capacity_j_per_k,
         "resistance_K_per_W": resistance_k_per_w,

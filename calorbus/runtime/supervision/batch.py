@@ -26,6 +26,7 @@ from calorbus.runtime.nodes.batch_job import Job, JobRunner, Update
 from calorbus.runtime.processing.plan import cells_read_by
 from calorbus.runtime.processing.removed_cells import removed_cells
 from calorbus.runtime.supervision import child
+from calorbus.runtime.supervision.no_pandas import keep_pandas_unloaded
 from calorbus.runtime.supervision.preflight import preflight
 from calorbus.runtime.supervision.progress import News, Progress
 from calorbus.runtime.supervision.supervisor import in_charge, supervise
@@ -278,6 +279,8 @@ def _help(
 
     stop = child.start_as_child(orders)
     campaign = Campaign(path, text, checked=True)
+    if suits_a_batch_run(campaign):
+        keep_pandas_unloaded()
     runner = JobRunner(campaign, stop, tell, reads_sources=reads_sources)
     runner.finished_sources = finished
     try:
