@@ -11,13 +11,18 @@ from calorbus.physics.thermodynamics import Floats
 
 __all__ = ["Fit", "Plateau", "find_plateaus", "fit_plateaus"]
 
-LEAST_STEP_K, LEAST_PLATEAUS = 2.0, 3
+LEAST_STEP_K, LEAST_PLATEAUS = 2.0, 2
 _RATE_SPAN_S, _SHORTEST_PLATEAU_S = 240.0, 240.0
 _QUIET_K_PER_S = (0.05 / 60, 0.25 / 60)
 _DECAYS = np.geomspace(0.04, 3, 14)
 """Time constants that are tried for the drift, over the duration of the fit."""
 _LAGS = np.r_[0, np.geomspace(0.02, 0.4, 24)]
 """And for the cell's lag behind its sensor, over the duration of a plateau."""
+_CHANGED_DRIFT = 0.3
+"""The share by which a step of temperature may change the relaxation that was extrapolated across it."""
+_UNTESTED_MV_PER_K = 0.024
+"""One step cannot show whether dU/dT changes with temperature. 16 real steps lay this far from their runs, RMS."""
+_SLOWED, _LONGEST_WAIT_S = 1 / 3, 3600.0
 
 
 class Plateau(NamedTuple):
@@ -60,6 +65,11 @@ def find_plateaus(time_s: Floats, cell_degC: Floats) -> list[Plateau]:
             plateaus.append(Plateau(end, start, stop))
         else:
             plateaus[-1] = plateaus[-1]._replace(stop=stop)
+    if len(plateaus) == 1 and abs(cell_degC[-1] - cell_degC[(end := plateaus[0].stop) - 1]) >= 2 * LEAST_STEP_K:
+        # A large cell may not have settled when the rest ends. It will do if it has slowed down.
+        start = end + int(np.flatnonzero(rate[end:] >= _SLOWED * rate[end:].max())[-1]) + 1
+        if start < len(time_s) and time_s[-1] - time_s[start] >= _SHORTEST_PLATEAU_S:
+            plateaus.append(Plateau(end, start, len(time_s)))
     return plateaus
 
 
@@ -67,7 +77,10 @@ def fit_plateaus(time_s: Floats, voltage_V: Floats, cell_degC: Floats, plateaus:
     """V = U + dU/dT·T + drift(t) by least squares, over the settled part of each plateau.
 
     Drift is a straight line plus one decay or two. How much the answer depends on that choice is in its uncertainty.
+    With only one step, the drift is extrapolated from the rest before it.
     """
+    if len(plateaus) == 2:
+        return _fit_one_step(time_s, voltage_V, cell_degC, *plateaus)
     usual_s = float(np.median([time_s[p.stop - 1] - time_s[p.begin] for p in plateaus[1:]]))
     used = np.concatenate([_settled(time_s, plateau, usual_s) for plateau in plateaus])
     since_s, mean_degC = time_s[used] - time_s[used[0]], float(cell_degC[used].mean())
@@ -90,6 +103,74 @@ def fit_plateaus(time_s: Floats, voltage_V: Floats, cell_degC: Floats, plateaus:
         drift_V=float(best.background_V[-1] - best.background_V[0]),
         residual_V=float(np.sqrt(np.mean(best.residuals_V**2))),
     )
+
+
+def _fit_one_step(time_s: Floats, voltage_V: Floats, cell_degC: Floats, first: Plateau, second: Plateau) -> Fit:
+    """Each form of drift counts by how well it fits the rest before the step."""
+    step_s = time_s[second.begin]
+    # However long the rest goes on, the drift is carried no further than the cell needs to settle.
+    stop = np.searchsorted(time_s, max(step_s + _LONGEST_WAIT_S, 2 * time_s[second.start] - step_s))
+    after = _settled(time_s, second._replace(stop=min(second.stop, int(stop) + 2)), np.inf)
+    from_s = max(step_s / 3 + 2 * time_s[0] / 3, step_s - 2 * (time_s[after[-1]] - step_s))
+    before = np.arange(min(max(int(np.searchsorted(time_s, from_s)), first.start), first.stop - 2), first.stop)
+    fits = [
+        _Extrapolation.of(drift, voltage_V, cell_degC, before, after)
+        for drift in _drifts(time_s - time_s[0], step_s - time_s[0])
+    ]
+    misfits = np.array([fit.residuals_V @ fit.residuals_V for fit in fits])
+    best = fits[int(np.argmin(misfits))]
+    variance = max(residual_variance(best.residuals_V, 3), 1e-18)
+    weights = np.exp(-(misfits - misfits.min()) / (2 * variance))
+    slopes = np.array([fit.slope_V_per_K for fit in fits])
+    slope = float(np.average(slopes, weights=weights))
+    of_drift = np.average((slopes - slope) ** 2 + variance * np.array([fit.gain for fit in fits]), weights=weights)
+
+    # What the voltage still does after the step, and the drift does not explain, it may have done since the step.
+    left_V = voltage_V[after] - slope * cell_degC[after] - best.background_V[after]
+    unexplained_V = np.polyfit(time_s[after] - step_s, left_V, 1)[0] * (time_s[after].mean() - step_s)
+    drift_V = best.background_V[after].mean() - best.background_V[before[-1]]
+    step_K = cell_degC[after].mean() - cell_degC[before].mean()
+    of_step = (unexplained_V**2 + (_CHANGED_DRIFT * drift_V) ** 2) / step_K**2
+    untested = (_UNTESTED_MV_PER_K / 1000) ** 2
+    ends, mean_degC = [before[-1], after[-1]], float(cell_degC[before].mean() + step_K / 2)
+    return Fit(
+        dudt_mV_per_K=Estimate(1000 * slope, 1000 * float(np.sqrt(of_drift + of_step + untested))),
+        uncorrected_mV_per_K=1000 * float(np.diff(voltage_V[ends])[0] / np.diff(cell_degC[ends])[0]),
+        ocv_V=float(best.background_V[after[-1]] + best.slope_V_per_K * mean_degC),
+        cell_degC=mean_degC,
+        drift_V=float(best.background_V[after[-1]] - best.background_V[before[0]]),
+        residual_V=float(np.sqrt(np.mean(np.r_[best.residuals_V, left_V - left_V.mean()] ** 2))),
+    )
+
+
+def _drifts(rest_s: Floats, before_s: float) -> list[Floats]:
+    """Forms that a relaxation may have, each as columns: a line, a decay, the two together, diffusion, a logarithm."""
+    share = rest_s / before_s
+    decays = [np.exp(-share / each) for each in np.geomspace(0.1, 10, 25)]
+    slow = [form(share + start) for start in (0.01, 0.05, 0.15, 0.4, 1, 2.5) for form in (np.log, lambda x: x**-0.5)]
+    terms = [[share], *([each] for each in (*decays, *slow)), *([share, each] for each in decays[:10:3])]
+    return [np.column_stack([share**0, *each]) for each in terms]
+
+
+class _Extrapolation(NamedTuple):
+    slope_V_per_K: float
+    gain: float
+    """The slope's variance, for points of unit variance."""
+    background_V: Floats
+    """The voltage at 0 °C, at every point."""
+    residuals_V: Floats
+
+    @staticmethod
+    def of(drift: Floats, voltage_V: Floats, cell_degC: Floats, before: Integers, after: Integers) -> "_Extrapolation":
+        """The drift is fitted before the step. The slope is what the step adds to it, in voltage over temperature."""
+        solver = np.linalg.pinv(drift[before], rcond=1e-9)
+        reach = drift[after].mean(axis=0) @ solver
+        step_V, step_K = (each[after].mean() - reach @ each[before] for each in (voltage_V, cell_degC))
+        slope = float(step_V / step_K)
+        level_V = (voltage_V - slope * cell_degC)[before]
+        background_V = drift @ (solver @ level_V)
+        gain = float((reach @ reach + 1 / len(after)) / step_K**2)
+        return _Extrapolation(slope, gain, background_V, level_V - background_V[before])
 
 
 def _settled(time_s: Floats, plateau: Plateau, usual_s: float) -> Integers:

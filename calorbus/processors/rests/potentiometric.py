@@ -14,19 +14,20 @@ _POINT_S, _HOUR_NS = 30.0, 3600 * 10**9
 _MOST_POINTS = 12_000
 _SHORTEST_S = 1200
 _OVER_AFTER_PLATEAUS, _OVER_AFTER_S = 4, 6 * 3600
-"""The steps are over once the last plateau has lasted this many usual ones, and this long."""
+"""The steps are over once the last plateau has lasted this many usual ones, and this long; after one, a day."""
 _JUMP_V, _JUMP_V_PER_K = 0.005, 0.002
 """A resting cell's voltage moves no more than this from one point to the next."""
 _WORST_STD_MV_PER_K = 0.1
 
 
 class Potentiometric(api.Processor):
-    """A row for each rest with two or more temperature steps, when they are over.
+    """A row for each rest with one or more temperature steps, when they are over.
 
     A log without current is taken to be at rest, except where its voltage jumps.
     """
 
     name = "potentiometric"
+    version = 2
     cell_keys = ()
     per_sample = False
     optional = ("state.direction", "state.gaps", "state.soc")
@@ -128,10 +129,10 @@ class Potentiometric(api.Processor):
         plateaus, full = self._plateaus(), len(time_s) >= _MOST_POINTS
         if len(plateaus) >= LEAST_PLATEAUS:
             *inner_s, last_s = (time_s[p.stop - 1] - time_s[p.begin] for p in plateaus[1:])
-            if full or last_s > max(_OVER_AFTER_PLATEAUS * max(inner_s), _OVER_AFTER_S):
+            if full or last_s > max(_OVER_AFTER_PLATEAUS * max(inner_s, default=_OVER_AFTER_S), _OVER_AFTER_S):
                 found, self.points = self._result(plateaus), self.points[plateaus[-1].start :]
                 return found
-        elif full or (len(plateaus) < 2 and time_s[-1] > 2 * _OVER_AFTER_S):
+        elif full or time_s[-1] > 2 * _OVER_AFTER_S:
             self.points = self.points[len(time_s) // 2 :]
         return None
 
@@ -146,7 +147,13 @@ class Potentiometric(api.Processor):
         fit = fit_plateaus(self._time_s(), points["voltage_V"], points["cell_degC"], plateaus)
         if not fit.dudt_mV_per_K.std <= _WORST_STD_MV_PER_K:
             message = "A rest with temperature steps gives no dU/dT: its voltage does not follow them clearly enough."
-            self.event("warning", message, time_ns=points.time_ns[last], code="potentiometric_unclear")
+            if len(plateaus) == LEAST_PLATEAUS:  # the chamber may have been moved for another purpose
+                message = (
+                    "A rest with one temperature step gives no dU/dT: its voltage drifts too much against the step. "
+                    "Rest for longer before the step, or step back to a third plateau."
+                )
+            level: api.Level = "warning" if len(plateaus) > LEAST_PLATEAUS else "info"
+            self.event(level, message, time_ns=points.time_ns[last], code="potentiometric_unclear")
             return None
         return Rows(
             points.time_ns[last],

@@ -73,8 +73,29 @@ def test_ordinary_cycling_is_no_experiment(with_current):
     assert not len(found(log, damay.CELL))
 
 
-def test_one_move_of_the_chamber_is_no_experiment():
-    assert not len(found(stepped_rest((45, 25), "none")))
+@pytest.mark.parametrize("drift", DRIFTS)
+@pytest.mark.parametrize("lags", [{}, {"chamber_lag_s": 900, "cell_lag_s": 60}], ids=["quick", "never settled"])
+def test_one_step_gives_a_point_whose_uncertainty_covers_the_drift(drift, lags):
+    rows = found(stepped_rest((20, 40), drift, **lags))
+    assert rows["plateaus"].tolist() == [2]
+    assert abs(rows["dudt_mV_per_K"][0] + 0.3) < 2 * rows["dudt_std_mV_per_K"][0] < (0.06 if drift == "none" else 0.2)
+
+
+def test_one_small_step_under_a_fast_drift_gives_no_point_and_says_why():
+    derived = derive("[cells.A]\n" + ALONE, {"log": stepped_rest((25, 28), "slow decay")})
+    assert not len(derived["potentiometric"])
+    assert "one temperature step" in derived["events"]["message"][0]
+
+
+def test_lebels_programme_gives_a_point_at_each_state_of_charge(tmp_path):
+    slopes = (0.1, -0.2, -0.5)
+    rests = [stepped_rest((20, 40), "diffusion", dudt, chamber_lag_s=330, noise_V=1e-4) for dudt in slopes]
+    load = Rows(rests[0].time_ns[:360], current_A=-0.07, voltage_V=3.6, surface_degC=20.0)
+    log = joined(*(Rows(r.time_ns, {"current_A": 0.0} | r.columns) for rest in rests for r in (load, rest)))
+    derived = derive(damay.CELL + ALONE, {"log": log})
+    assert derived["potentiometric"]["dudt_mV_per_K"] == pytest.approx(slopes, abs=0.03)
+    assert derived["potentiometric"]["soc"] == pytest.approx([0.95, 0.9, 0.85], abs=0.002)
+    assert_same(derive_in_pieces(damay.CELL + ALONE, {"log": log}, tmp_path, 0), derived)
 
 
 def test_a_month_of_rest_gives_its_row_soon_and_is_not_kept(tmp_path):
@@ -99,3 +120,15 @@ def test_the_real_runs(soc, through_the_ends):
     rows = found(from_file(path, {}, Window(0, 100), print)["voltage_V"])
     assert rows["uncorrected_dudt_mV_per_K"] == pytest.approx([through_the_ends], abs=0.003)
     assert rows["dudt_mV_per_K"] == pytest.approx([through_the_ends], abs=0.03)
+
+
+@pytest.mark.parametrize("soc", ["05", "35", "50", "85"])
+def test_each_step_of_the_real_runs_alone_agrees_with_the_whole(soc):
+    log = from_file(reference(f"potentiometric/T10T50_SoC{soc}_Potentiometric.txt.gz"), {}, Window(0, 100), print)
+    log = log["voltage_V"]
+    whole = found(log)
+    ends = [np.flatnonzero(log["surface_degC"] > degC - 1)[-1] - 15 for degC in (50, 40, 30, 20, 10)]
+    for start, stop in zip([0, *(end + 45 for end in ends)], ends[1:], strict=False):
+        step = found(log[start:stop])
+        apart = abs(step["dudt_mV_per_K"] - whole["dudt_mV_per_K"])[0]
+        assert apart < 2 * np.hypot(step["dudt_std_mV_per_K"], whole["dudt_std_mV_per_K"])[0]
