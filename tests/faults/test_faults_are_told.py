@@ -105,7 +105,7 @@ def test_rows_that_influxdb_refuses_fail_the_run_and_show_in_status_until_they_a
 @pytest.mark.soak
 @pytest.mark.parametrize("is_on", [True, False])
 def test_a_stuck_sensor_and_its_blind_alarm_are_sent_once(tmp_path, is_on):
-    campaign, data, frozen = tmp_path / "campaign.toml", tmp_path / "data", row_in(2, 1500)
+    campaign, data, frozen = tmp_path / "campaign.toml", tmp_path / "data", row_in(2, 3300)
     logger = changed(LOGGER, "surface_degC", slice(frozen, None), LOGGER["surface_degC"][frozen])
     for name, rows in {"cycler": CYCLER, "logger": logger}.items():
         damay_cell.write_csv(tmp_path / f"{name}.csv", rows[: frozen + 150])

@@ -233,7 +233,7 @@ def test_only_entries_that_an_earlier_release_would_misread_have_a_higher_format
     }
 
 
-NIGHTS = [row_in(cycle, 1500) for cycle in (2, 3)]
+NIGHTS = [row_in(cycle, 3300) for cycle in (2, 3)]
 FREEZE_ROWS = 100
 
 

@@ -230,7 +230,7 @@ class CellRun:
             return False
         now_s = self._host.now_s()
         renew = [name for name, processor in self.processors.items() if processor.is_stale]
-        renew += self.inputs.outgrown(self.plan)
+        renew += self.inputs.outgrown()
         if renew and self.inputs.may_yet_grow() and supply is Supply.COMING:
             return False  # so that files which have all grown cost one revision, and not one each
         revised = self.inputs.revised(now_s, supply)

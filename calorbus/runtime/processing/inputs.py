@@ -131,12 +131,9 @@ class CellInputs(RowCache):
             self._revise_after_s, self._pause_s = now_s + self._pause_s, min(2 * self._pause_s, _LONGEST_PAUSE_S)
         return revised
 
-    def outgrown(self, plan: Plan) -> list[str]:
-        """The checked topics whose events need a new revision, and the readers of those that have gone on."""
-        grown = [topic for topic, checker in self.checkers.items() if checker.outgrown]
-        read = ((name, found) for name, step in plan.steps.items() for found in step.wanted) if grown else ()
-        readers = [name for name, found in read if any(s.topic in grown for s, _ in plan.stored_behind(found))]
-        return [*grown, *readers, *self._retold & self.checkers.keys()]
+    def outgrown(self) -> list[str]:
+        """The checked topics whose events need a new revision."""
+        return [topic for topic, checker in self.checkers.items() if checker.outgrown or topic in self._retold]
 
     def ends_behind(self, topics: Iterable[str]) -> dict[str, int]:
         """The stored topics that these inputs are made of and that are taken to have ended, with their row counts."""

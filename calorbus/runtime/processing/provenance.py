@@ -132,7 +132,8 @@ def _gives_the_same(stored: Stream, recipe: dict[str, Any], fields: Iterable[Fie
         return recipe | {"cell": cell, "fields": {field.name: field.kind for field in fields}}
 
     is_alike = deciding(stored.provenance["recipe"], stored.fields) == deciding(recipe, fields)
-    return is_alike and WITHDRAWN not in stored.provenance
+    # A withdrawn revision has no assumptions. Nor has one of the first two releases, so it may be stale already.
+    return is_alike and ASSUMED in stored.provenance
 
 
 def withdrawals(plan: Plan, checks: Iterable[Stream], catalogue: Iterable[Stream]) -> list[Stream]:

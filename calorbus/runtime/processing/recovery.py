@@ -53,7 +53,7 @@ class PlainRunner:
     @property
     def is_stale(self) -> bool:
         """Whether something that its rows assume no longer holds, so that the stream needs a new revision."""
-        ended = self.stream.provenance.get(ASSUMED, {}).get("ended", {})
+        ended = self.stream.provenance[ASSUMED].get("ended", {})
         return self._cache.has_grown(ended) or bool(self.runner and self.runner.outgrown)
 
     def advance(self) -> int:
@@ -69,7 +69,7 @@ class PlainRunner:
         """Put them in the catalogue, ahead of the rows that rest on them."""
         ended = self._cache.ends_behind(lane.topic for lane in runner.lanes)
         stream = assuming(self.stream, {"ended": ended, "silent": runner.silences})
-        if stream is not self.stream and ASSUMED in self.stream.provenance:
+        if stream is not self.stream:
             self.stream, self._streams = stream, {**self._streams, self._planned.name: stream}
             self._writer.declare(stream)
 
@@ -135,7 +135,6 @@ class RecoveringRunner(PlainRunner):
         runner = self.runner
         if self.is_stale:
             return 0
-        before = _unrepeatable(runner)
         aligned = runner.gather(self._most_rows)
         if aligned is None:
             return 0
@@ -146,7 +145,7 @@ class RecoveringRunner(PlainRunner):
         # Replay gives the same rows again, so checkpoints can be rare.
         is_on_trial = self._most_rows is not None or bool(self._reported.text)
         due = self._unsaved_rows > 0 and (is_on_trial or self._is_worth_saving())
-        save = due or before != _unrepeatable(runner)
+        save = due or aligned.ended
         if blocks or save:
             self._writer.commit(blocks, self._checkpoint(runner) if save else None)
         if save:
@@ -225,8 +224,3 @@ class RecoveringRunner(PlainRunner):
                 self._writer.commit([], self._checkpoint(self.runner))
         except TypeError as error:
             self._report(describe(error), error)
-
-
-def _unrepeatable(runner: ProcessorRunner) -> tuple[object, ...]:
-    """A change of this is checkpointed at once: a revision from an earlier release has no other record of it."""
-    return runner.closed_inputs, {topic: until_ns for topic, (until_ns, _) in runner.silences.items()}, runner.finished

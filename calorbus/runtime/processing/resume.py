@@ -31,7 +31,7 @@ class _Saved(NamedTuple):
     inputs: list[str]
     """The names of the derived streams that it reads."""
     checkpoint: bytes
-    assumed: dict[str, Any] | None = None
+    assumed: dict[str, Any]
 
 
 class _Point(NamedTuple):
@@ -59,9 +59,10 @@ class ResumePoints:
         return ()
 
     def _points(self) -> list[_Point]:
+        points = (point for point in self._load(self._points_key) if len(point) == len(_Point._fields))  # else older
         return [
-            _Point(closed, {writer: _Saved(*entry) for writer, entry in saved.items()}, passed[0] if passed else {})
-            for closed, saved, *passed in self._load(self._points_key)
+            _Point(closed, {writer: _Saved(*entry) for writer, entry in saved.items()}, passed_rows)
+            for closed, saved, passed_rows in points
         ]
 
     def add(self, inputs: CellInputs, runners: Iterable[tuple[Stream, ProcessorRunner]]) -> None:
@@ -178,13 +179,13 @@ def _knows_of_no_later_end(runner: ProcessorRunner, inputs: CellInputs, kept: Ma
 def _saved_checker(checker: StreamChecker) -> _Saved:
     events, rows = checker.events, checker.event_row
     making = _making(events) | {"stuck": checker.found().get("stuck", {})}
-    return _Saved(events.revision, making, rows, rows, [], checker.checkpoint())
+    return _Saved(events.revision, making, rows, rows, [], checker.checkpoint(), {})
 
 
 def _saved_runner(stream: Stream, runner: ProcessorRunner, kept: Mapping[str, ProcessorRunner]) -> _Saved:
     rows, event_rows = runner.next_rows[stream.topic], runner.next_rows[runner.events.topic]
     inputs = [kept[lane.topic].stream.writer for lane in runner.lanes if lane.topic in kept]
-    assumed = stream.provenance.get(ASSUMED)
+    assumed = stream.provenance[ASSUMED]
     return _Saved(stream.revision, _making(stream), rows, event_rows, inputs, runner.checkpoint(), assumed)
 
 
@@ -211,8 +212,5 @@ def _up_to(point: _Point, making: dict[str, Any]) -> dict[str, Any]:
 
 
 def _sharing(stream: Stream, saved: _Saved) -> Stream:
-    provenance = {key: value for key, value in stream.provenance.items() if key != ASSUMED}
-    provenance[SHARES] = {"revision": saved.revision, "rows": saved.rows, "event_rows": saved.event_rows}
-    if saved.assumed is not None:
-        provenance[ASSUMED] = saved.assumed
-    return replace(stream, provenance=provenance)
+    shares = {"revision": saved.revision, "rows": saved.rows, "event_rows": saved.event_rows}
+    return replace(stream, provenance={**stream.provenance, SHARES: shares, ASSUMED: saved.assumed})

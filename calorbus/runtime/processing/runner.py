@@ -50,8 +50,7 @@ class ProcessorRunner:
             if until_ns > self._aligner.went_without.get(topic, (0, NEVER))[1]:
                 self._aligner.went_without[topic] = row, until_ns
         stored_rows = cache.head(self.stream.topic) if saved is None else 0
-        # Up to the second release, only a checkpoint told what the stored rows assume.
-        self._is_unaccounted = stored_rows > 0 and ASSUMED not in self.stream.provenance
+        self._differs_from_stored = False
         last = cache.read(self.stream.topic, stored_rows - 1) if stored_rows else None
         self._last_stored = (last.first_row, int(last.rows.time_ns[0])) if last else None
         """A row's number and time. A backup made during a run can have results of readings that it lacks."""
@@ -109,7 +108,7 @@ class ProcessorRunner:
     def outgrown(self) -> bool:
         """True if an ended or silent input has gone on after all, so that some of the output no longer holds."""
         has_grown = any(self._cache.head(topic) > rows for topic, rows in self.closed_inputs.items())
-        return has_grown or self._is_unaccounted or self._aligner.missed_rows(self._cache)
+        return has_grown or self._differs_from_stored or self._aligner.missed_rows(self._cache)
 
     def standing_warnings(self) -> list[str]:
         """What the processor says is wrong now. If it fails to say, that is the warning, and its rows go on."""
@@ -176,7 +175,7 @@ class ProcessorRunner:
         self.next_rows[stream.topic] = block.end_row
         if stream is self.stream and self._last_stored and block.end_row > self._last_stored[0]:
             (row, time_ns), self._last_stored = self._last_stored, None
-            self._is_unaccounted |= bool(block.since(row).rows.time_ns[0] != time_ns)
+            self._differs_from_stored = bool(block.since(row).rows.time_ns[0] != time_ns)
         return [block]
 
     def _tell_cache(self) -> None:
