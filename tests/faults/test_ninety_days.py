@@ -31,7 +31,10 @@ def test_memory_journal_file_count_and_restart_time_stay_bounded(tmp_path):
         return row_count * (1 + len(archive_in(data).stream(topic).fields)) > FILE_VALUES // 2
 
     def feed(count):
-        """Returns the hub's status once the new rows have their results."""
+        """Returns the hub's status once the new rows have their results, and the worker rests.
+
+        Amid a day's rows it is some 70 MB larger, on the first days as on the last, so its size is compared at rest.
+        """
         nonlocal fed
         new, fed = rows[fed : fed + count], fed + count
         with log.open("a") as file:
@@ -42,7 +45,8 @@ def test_memory_journal_file_count_and_restart_time_stay_bounded(tmp_path):
             with contextlib.suppress(HubAway), Link(HubAddress(data)) as link:
                 status = link.request("status")
                 archived = not any(fills_a_file(t, head - status["archived"][t]) for t, head in status["heads"].items())
-                return archived and status["heads"].get("A/enthalpy/", 0) > fed - 1000 and status
+                rests = status["nodes"].get("worker-1", {}).get("seen_ns", {}).get("A/cycler/") == new.time_ns[-1]
+                return archived and rests and status["heads"].get("A/enthalpy/", 0) > fed - 1000 and status
 
         return wait_for(caught_up, 600)
 
