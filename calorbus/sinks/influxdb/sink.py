@@ -65,6 +65,10 @@ class InfluxDB(api.Sink):
         self._unsettled.setdefault(stream.cell, {})[identity_of(stream)] = stream
         return goes_on
 
+    def _settle_all(self) -> None:
+        for cell in self._unsettled.keys() & self._revisions.since_ns.keys():
+            self._settle(cell)
+
     def _settle(self, cell: str) -> None:
         """Leave on the server, of each of the cell's results, only the rows that the position accounts for."""
         streams = self._unsettled.pop(cell).values()
@@ -103,14 +107,14 @@ class InfluxDB(api.Sink):
         self._add(stream, rows, state["latest"])
 
     def ended(self, streams: Mapping[Stream, int]) -> None:
+        self._settle_all()
         for stream in streams:
             if (state := self._state(stream))["open"]:
                 # It stays open: should the stream go on after all, the full mean takes this one's place.
                 self._add(stream, averaging.means(state["open"]), copy.deepcopy(state["latest"]))
 
     def flush(self) -> None:
-        for cell in self._unsettled.keys() & self._revisions.since_ns.keys():  # a revision may never get a row
-            self._settle(cell)
+        self._settle_all()  # a revision may never get a row
         self._revisions.delete_unknown()
         self._send()
         if self.position["refused_bytes"] and not self._refused_path.exists():

@@ -85,6 +85,15 @@ def test_a_new_folder_replaces_its_own_experiment_but_no_earlier_one(host, serve
     assert held(host) == [*((second, earlier_revision, 9.0, None) for second in kept), (first_s, 1, 1.0, None)]
 
 
+def test_a_new_revision_does_not_end_with_the_open_mean_of_the_old(host):
+    host.settings["average_s"] = {"heat": 10}
+    host.deliver(heat(1), rows([0, 1], heat_W=9.0), ended=True)
+    host.deliver(heat(1), ended=True)
+    assert held(host) == [(5, 1, 9.0, None)]
+    host.deliver(heat(2), ended=True)
+    assert not held(host)
+
+
 def test_a_login_that_may_only_write_notices_that_the_folder_was_copied_back(host, influxd, tmp_path):
     host.query(f"CREATE DATABASE {host.settings['bucket']}")
     with Gateway(influxd, 2) as gateway:
