@@ -3,6 +3,8 @@
 import contextlib
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
 
 import psutil
 
@@ -26,13 +28,15 @@ def cpu_s(processes: list[psutil.Process]) -> float:
     return sum(sum(process.cpu_times()[:2]) for process in processes)
 
 
-def run_watched(command: list[str]) -> tuple[float, float]:
+def run_watched(command: list[str], folder: Path | None = None) -> tuple[float, float]:
     """Seconds until it ends, and its peak memory in MB."""
     started_s, peak_MB = time.monotonic(), 0.0
-    process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
-    while process.poll() is None:
-        peak_MB = max(peak_MB, memory_MB(family(process.pid)))
-        time.sleep(0.1)
-    if process.returncode:
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd=folder)
+    with ThreadPoolExecutor(1) as pool:
+        ended = pool.submit(lambda: (process.wait(), time.monotonic()))
+        while not wait([ended], 0.1).done:
+            peak_MB = max(peak_MB, memory_MB(family(process.pid)))
+    exit_code, ended_s = ended.result()
+    if exit_code:
         raise RuntimeError(f"{command} failed")
-    return time.monotonic() - started_s, peak_MB
+    return ended_s - started_s, peak_MB
