@@ -15,6 +15,8 @@ __all__ = ["CheckedOcv", "Conditions", "check_ocv", "drift_std_mV_per_K", "model
 
 POLARISATION_SHARE = 0.15
 """The standard uncertainty of T·dU/dT over the polarisation, away from knees and turning points."""
+OCV_SHARE_OF_ERROR = 0.7
+"""About half of that error's variance is U's, which a better OCV removes. The other half is U_H's, and stays."""
 _STEEP_V_PER_SOC = 1.0
 _TURN_SHARE, _TURN_SOC = 0.3, 0.05
 _SMOOTHING_SOC = 0.02

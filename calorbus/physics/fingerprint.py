@@ -37,6 +37,26 @@ def region_weights(soc: Floats, spacing: float, soc_low: Floats, soc_high: Float
     return np.maximum(high - low, 0)
 
 
+def drift_at_equal_ocv(
+    then_ocv_V: Floats, then: Floats, weights: Floats, now_ocv_V: Floats, now: Floats
+) -> tuple[Floats, Floats]:
+    """Each region's mean change between two profiles at the earlier one's voltages, and the share that both cover.
+
+    Fade moves a whole profile along the state of charge, but leaves each feature at its own OCV. `weights` has a
+    row for each region, over the earlier profile's points. Both profiles are in order of state of charge.
+    """
+    then_V, now_V = _rising(then_ocv_V), _rising(now_ocv_V)
+    change = np.interp(then_V, now_V, now, left=np.nan, right=np.nan) - then
+    shared = weights * np.isfinite(change)
+    covered = shared.sum(axis=1)
+    return shared @ np.nan_to_num(change) / np.where(covered > 0, covered, np.nan), covered / weights.sum(axis=1)
+
+
+def _rising(ocv_V: Floats) -> Floats:
+    """On a flat plateau noise makes the OCV run backwards. Its points then keep their order."""
+    return np.maximum.accumulate(ocv_V) + 1e-9 * np.arange(len(ocv_V))
+
+
 class HalfCell(NamedTuple):
     """An electrode's dU/dT against its specific capacity, counted in the direction in which the full cell charges."""
 
@@ -84,20 +104,22 @@ def fit_half_cells(
     return min(map(refine, starts), key=lambda balance: float(np.sum(balance.residual_mV_per_K**2)))
 
 
-def _best_placings(charge_mAh: Floats, dudt: Floats, positive: HalfCell, negative: HalfCell) -> list[Floats]:
+def placings(charge_mAh: Floats, electrode: HalfCell) -> tuple[Floats, Floats]:
+    """Every coarse way to lay an electrode over these charges: a row of m and δ for each, and its curve there."""
     ends = np.linspace(0, 1, 41)
     first, last = np.transpose([(a, b) for a in ends for b in ends if b - a >= 0.25])
-    placings, curves = [], []
-    for electrode in (positive, negative):
-        low, span = electrode.capacity_mAh_per_g[0], np.ptp(electrode.capacity_mAh_per_g)
-        mass_g = np.ptp(charge_mAh) / ((last - first) * span)
-        offset_mAh = charge_mAh.min() - (low + first * span) * mass_g
-        placings.append(np.transpose([mass_g, offset_mAh]))
-        curves.append(electrode.at((charge_mAh - offset_mAh[:, None]) / mass_g[:, None]))
+    low, span = electrode.capacity_mAh_per_g[0], np.ptp(electrode.capacity_mAh_per_g)
+    mass_g = np.ptp(charge_mAh) / ((last - first) * span)
+    offset_mAh = charge_mAh.min() - (low + first * span) * mass_g
+    return np.transpose([mass_g, offset_mAh]), electrode.at((charge_mAh - offset_mAh[:, None]) / mass_g[:, None])
+
+
+def _best_placings(charge_mAh: Floats, dudt: Floats, positive: HalfCell, negative: HalfCell) -> list[Floats]:
+    places, curves = zip(*(placings(charge_mAh, electrode) for electrode in (positive, negative)), strict=True)
     wanted = curves[0] - dudt
     cost = (wanted**2).sum(axis=1)[:, None] - 2 * wanted @ curves[1].T + (curves[1] ** 2).sum(axis=1)
     best = np.unravel_index(np.argsort(cost, axis=None)[:60:6], cost.shape)
-    return [np.transpose([placings[0][p], placings[1][n]]).ravel() for p, n in zip(*best, strict=True)]
+    return [np.transpose([places[0][p], places[1][n]]).ravel() for p, n in zip(*best, strict=True)]
 
 
 def _covariance(jacobian: Floats, residual: Floats) -> Floats:

@@ -8,6 +8,8 @@ __all__ = ["as_branch", "hysteresis_V", "mean_branch", "ocv_on", "overpotential_
 
 Branch = tuple[Floats, Floats]
 """The relaxed voltages of one direction's pulses: rising charge or state of charge, and the OCV there."""
+_UNSURE_SHARE, _UNSURE_V = 0.5, 0.002
+"""How far the transport part can be from the root of the time, whether it is one fast decay or a slow ramp."""
 
 
 def overpotential_parts_V(loaded_V: float, released_V: float, relaxed_V: float, direction: int) -> tuple[float, float]:
@@ -23,6 +25,22 @@ def ocv_on(branch: Branch, charge: Floats) -> Floats:
     from scipy.interpolate import PchipInterpolator
 
     return PchipInterpolator(*branch, extrapolate=False)(charge)
+
+
+def steep_ocv_V(
+    done: Floats, loaded_V: Floats, relaxed_V: tuple[float, float], parts_V: tuple[float, float], direction: int
+) -> Floats:
+    """The OCV within a pulse that crosses a step or a knee, which no curve through the relaxed points can draw.
+
+    `done` is the share of the pulse that had passed at each of `loaded_V`. `relaxed_V` are the OCVs before and after
+    the pulse, and `parts_V` its ohmic and transport part. The transport part is taken to grow as the root of the time.
+    That is only roughly so, and the result is all NaN unless it is clearly off the line between the two OCVs.
+    """
+    (before_V, after_V), (ohmic_V, transport_V) = relaxed_V, parts_V
+    ocv_V = np.clip(loaded_V - direction * (ohmic_V + transport_V * np.sqrt(done)), *sorted(relaxed_V))
+    off_line_V = np.abs(ocv_V - (before_V + done * (after_V - before_V)))
+    is_steep = off_line_V.max(initial=0) > _UNSURE_SHARE * abs(transport_V) + _UNSURE_V
+    return ocv_V if is_steep else np.full(len(done), np.nan)
 
 
 def hysteresis_V(charge: float, ocv_V: float, direction: int, opposite: Branch) -> float:

@@ -37,6 +37,13 @@ def with_point(moments: Floats, x: ArrayLike, y: ArrayLike) -> Floats:
     return np.where(np.isfinite(dx + dy), [count, mean_x + dx / count, mean_y + dy / count, *sums], moments)
 
 
+def rebased(moments: Floats, x: float, y: Floats) -> Floats:
+    """The moments with all points moved up or down so that their line meets this one. Where y is NaN, they stay."""
+    count, mean_x, mean_y, xx, xy, yy = moments
+    step = y - mean_y - np.nan_to_num(lines(moments).slope) * (x - mean_x)
+    return np.array([count, mean_x, mean_y + np.where(count > 0, np.nan_to_num(step), 0), xx, xy, yy])
+
+
 def lines(moments: Floats) -> Lines:
     """Least-squares lines, with the standard errors that hold for independent scatter."""
     count, mean_x, mean_y, xx, xy, yy = moments

@@ -11,6 +11,7 @@ from calorbus import __version__
 from calorbus.api import Rows, Stream
 from calorbus.calibration.stored_cell import StoredCell
 from calorbus.publishing.privacy import PublicCampaign
+from calorbus.views.wording.labels import ocv_sources
 
 _Streams = Mapping[str, Stream]
 """One cell's derived streams that have rows, by name."""
@@ -30,13 +31,6 @@ _REFERENCES = {
     "lithium-ion battery electro-thermal modelling, Batteries 11, 84 (2025). doi:10.3390/batteries11030084",
 }
 _CITATION = re.compile(rf"\[({'|'.join(_REFERENCES)})\]")
-_OCV_ORIGINS = {
-    "table": "a given table",
-    "mean voltage": "the mean of the charge and discharge voltage",
-    "gitt": "GITT",
-    "check-up": "a slow check-up cycle",
-    "voltage fit": "a fit of the same cycle's voltage",
-}
 _BY_STREAM = {
     "gitt": "GITT pulses gave the relaxed voltage, and the ohmic and transport overpotentials [huang23].",
     "etis": "Electrothermal impedance spectroscopy gave dU/dT from the part of the heat that is in phase with a "
@@ -116,8 +110,7 @@ def _heat_split(cell: StoredCell, streams: _Streams) -> Iterator[str]:
             "The heat was split into an irreversible part I·(V − U) and a reversible remainder I·T·dU/dT [huang24], "
             "neglecting heat of mixing and side reactions."
         )
-        origins = cell.rows("ocv_curve").columns.get("origin", ())
-        yield f"For this split, the open-circuit voltage U was taken {_ocv_sources(origins)}."
+        yield f"For this split, the open-circuit voltage U was taken {ocv_sources(cell.rows('ocv_curve'))}."
 
 
 def _entropy(cell: StoredCell, streams: _Streams) -> Iterator[str]:
@@ -129,7 +122,7 @@ def _entropy(cell: StoredCell, streams: _Streams) -> Iterator[str]:
             "temperature. The heat in this fit was I·(V − U_H), with U_H a function of the state of charge, and "
             "dU/dT = (U − U_H)/T."
         )
-        yield f"For the fit, U was taken {_ocv_sources(profiles['ocv_origin'][profiles['method'] == 'fit'])}."
+        yield f"For the fit, U was taken {ocv_sources(cell.rows('ocv_curve'))}."
     if "pair" in methods:
         yield (
             "The entropic coefficient dU/dT (method 'pair') was found from the heat of a charge and a discharge at "
@@ -137,10 +130,6 @@ def _entropy(cell: StoredCell, streams: _Streams) -> Iterator[str]:
         )
     if methods & {"charge", "discharge"}:
         yield "Profiles of dU/dT for a single direction were found from the reversible heat [huang24]."
-
-
-def _ocv_sources(origins: Iterable[str]) -> str:
-    return ", or ".join(f"from {_OCV_ORIGINS.get(origin.lower(), origin)}" for origin in dict.fromkeys(origins))
 
 
 def _other_methods(cell: StoredCell, streams: _Streams) -> Iterator[str]:

@@ -7,41 +7,19 @@ import numpy as np
 
 from calorbus import api
 from calorbus.api import Field, Panel, Rows
-from calorbus.processors.ageing.half_sums import Sums, add_rows, hand_over, mean_under_load, no_sums, usual_current_A
-from calorbus.processors.ageing.protocols import GAP, PARTIAL, UNFINISHED, Protocols
+from calorbus.api.clock import FOREVER
+from calorbus.processors.ageing.cycle_fields import QUANTITIES
+from calorbus.processors.ageing.half_sums import HalfFigures, add_rows, figures, hand_over, mean_degC, no_sums
+from calorbus.processors.ageing.health import Health
+from calorbus.processors.ageing.protocols import GAP, OTHER, PARTIAL, UNFINISHED, Protocols
+from calorbus.processors.ocv.in_force import OCV_CURVE, OcvCurves
 from calorbus.processors.streaming.accumulators import Previous, known_mean, runs
 
-SIDES = {"charge": 1, "discharge": -1}
-_HEATS = {"heat": "Heat released", "reversible": "Reversible heat", "irreversible": "Irreversible heat"}
-_PARTS = ("ohmic_V", "transport_V")
+CHARGE, DISCHARGE = 1, -1
 _LEAST_PAUSES = 4
 _LIMIT_V = 0.02
-_STATE = ("charge_Ah", "energy_Wh", "cycle", "half", "direction", "step", "gaps")
-
-
-def _sides(name: str, description: str) -> list[Field]:
-    return [Field(f"{side}_{name}", description.format(side)) for side in SIDES]
-
-
-QUANTITIES = (
-    *_sides("Ah", "Capacity on {}, from one turning point to the next"),
-    *_sides("Wh", "Energy on {}"),
-    Field("coulombic_efficiency", "Discharge divided by charge"),
-    Field("energy_efficiency", "Discharge divided by charge"),
-    Field("soh", "State of health: discharge capacity divided by that of the protocol's first cycle"),
-    *_sides("mean_V", "Energy divided by capacity on {}"),
-    Field("delta_voltage_V", "Mean charge minus mean discharge voltage"),
-    Field("peak_degC", "Highest surface temperature, or internal where that is the only one"),
-    *_sides("peak_degC", "The same in the {} half"),
-    Field("peak_internal_degC", "Highest internal temperature"),
-    *(field for part, text in _HEATS.items() for field in _sides(f"{part}_W", text + ": mean during {}")),
-    *(field for part in _PARTS for field in _sides(part, "GITT: mean size of this overpotential on {}")),
-    Field("hysteresis_V", "GITT: mean quasi-static hysteresis"),
-    *_sides("mAh_per_g", "Capacity on {} per gram of active material"),
-    Field("discharge_mWh_per_g", "Energy per gram of active material"),
-    *(field for part, text in _HEATS.items() for field in _sides(f"{part}_mW_per_g", text + " on {}, per gram")),
-)
-"""What has a trend."""
+_STATE = ("charge_Ah", "energy_Wh", "soc", "cycle", "half", "direction", "step", "gaps")
+_GITT = "gitt.ohmic_V"
 
 
 def _panel(title: str, *names: str, note: str = "") -> Panel:
@@ -56,17 +34,22 @@ class Cycles(api.Processor):
     """
 
     name = "cycles"
+    version = 2
     cell_keys = ("capacity_Ah", "active_mass_g")
     per_sample = False
     inputs = (*(f"state.{name}" for name in _STATE), "current_A", "voltage_V")
-    optional = ("surface_degC", "internal_degC", "heat.heat_W", "heat_split.reversible_W", "heat_split.irreversible_W")
-    follows = ("gitt.ohmic_V",)
+    optional = ("surface_degC", "internal_degC", "heat.heat_W", "heat.mean_current_A", "heat.window_s")
+    follows = (_GITT, OCV_CURVE)
     fields = (
         Field("cycle", kind="int"),
         Field("protocol", "The kind of cycle; or partial, unfinished or gap", kind="text", key=True),
         *QUANTITIES,
-        *_sides("current_A", "The usual size of the current on {}"),
-        *_sides("s", "Time under load on {}"),
+        Field("charge_current_A", "The usual size of the current on charge"),
+        Field("discharge_current_A", "The usual size of the current on discharge"),
+        Field("charge_s", "Time under load on charge"),
+        Field("discharge_s", "Time under load on discharge"),
+        Field("comparable", "1 if it covers the range that its protocol's cycles do. Trends use these", kind="int"),
+        Field("ocv_origin", "Where the U of its heat split comes from, as in `ocv_curve`", kind="text"),
     )
     panels = (
         _panel("Discharge capacity", "discharge_Ah", note="Each protocol has its own colour."),
@@ -76,8 +59,12 @@ class Cycles(api.Processor):
         _panel("Coulombic efficiency", "coulombic_efficiency"),
         _panel("ΔV", "delta_voltage_V", note="Mean charge minus mean discharge voltage. It grows with resistance."),
         _panel("Peak temperature", "charge_peak_degC", "discharge_peak_degC", "peak_internal_degC"),
-        *(_panel(f"Mean heat on {side}", *(f"{side}_{part}_W" for part in _HEATS)) for side in SIDES),
-        _panel("GITT overpotentials", *(f"{side}_{part}" for side in SIDES for part in _PARTS), "hysteresis_V"),
+        _panel("Mean heat on charge", "charge_heat_W", "charge_reversible_W", "charge_irreversible_W"),
+        _panel("Mean heat on discharge", "discharge_heat_W", "discharge_reversible_W", "discharge_irreversible_W"),
+        _panel(
+            "GITT overpotentials",
+            *("charge_ohmic_V", "charge_transport_V", "discharge_ohmic_V", "discharge_transport_V", "hysteresis_V"),
+        ),
     )
 
     def choose_inputs(self, available: Callable[[str], bool]) -> None:
@@ -85,22 +72,30 @@ class Cycles(api.Processor):
 
     def start(self) -> None:
         self.previous = {name: Previous() for name in ("time_ns", "charge_Ah", "energy_Wh", "gaps")}
-        self.protocols = Protocols(self.cell.capacity_Ah)
+        self.protocols, self.health = Protocols(self.cell.capacity_Ah), Health()
         self.cycle, self.half, self.end_ns = 0, 0, 0
-        self.sums = {half: no_sums() for half in SIDES.values()}
-        self.pulses = Rows()
+        self.sums = {CHARGE: no_sums(), DISCHARGE: no_sums()}
+        self.pulses, self.curves = Rows(), OcvCurves()
 
     def follow(self, field: str, rows: Rows) -> None:
-        self.pulses = Rows.concat([self.pulses, rows])
+        if field == OCV_CURVE:
+            self.curves.add(rows)
+        else:
+            self.pulses = Rows.concat([self.pulses, rows])
 
     def process(self, rows: Rows) -> Rows | None:
         now = {"time_ns": rows.time_ns} | {name: rows[name] for name in ("charge_Ah", "energy_Wh", "gaps")}
         change = {name: values - self.previous[name].of(values) for name, values in now.items()}
         gap = change["gaps"] > 0
-        columns = {name: column for name, column in rows.columns.items() if name not in (*now, "cycle", "half")}
-        columns |= {"degC": rows[self.temperature]} if self.temperature else {}
-        columns |= {"moved_Ah": change["charge_Ah"], "moved_Wh": change["energy_Wh"], "gap": gap}
-        intervals = Rows(rows.time_ns, columns, span_s=np.where(gap, 0, change["time_ns"] / 1e9))
+        ends_pause = (rows["direction"] != 0) & (change["charge_Ah"] == 0)  # that time was not under load
+        intervals = Rows(
+            rows.time_ns,
+            rows.columns | ({"degC": rows[self.temperature]} if self.temperature else {}),
+            moved_Ah=change["charge_Ah"],
+            moved_Wh=change["energy_Wh"],
+            gap=gap,
+            span_s=np.where(gap | ends_pause, 0, change["time_ns"] / 1e9),
+        )
         closed = []
         for start, stop in runs(rows["cycle"], rows["half"]):
             cycle, half = int(rows["cycle"][start]), int(rows["half"][start])
@@ -118,43 +113,80 @@ class Cycles(api.Processor):
         return Rows.concat(closed)
 
     def finish(self) -> Rows | None:
-        return self._close(None) if self.cycle else None
+        return self._close(FOREVER) if self.cycle else None
 
-    def _close(self, next_ns: int | None) -> Rows:
-        """`next_ns` is when the next cycle starts, if one does."""
-        row: dict[str, Any] = {"cycle": self.cycle, **self._gitt_parts(next_ns)}
-        for side, half in SIDES.items():
-            row |= {f"{side}_{name}": value for name, value in self._figures(self.sums[half]).items()}
-        charge, discharge = (self.sums[half] for half in SIDES.values())
-        signature = {
-            "current_A": [row["charge_current_A"], row["discharge_current_A"]],
-            "limit_V": [charge["limit_V"], discharge["limit_V"]],
-            "pulsed": [sums["pauses"] >= _LEAST_PAUSES for sums in (charge, discharge)],
-            "discharge_Ah": row["discharge_Ah"],
-            "coulombic_efficiency": row["discharge_Ah"] / row["charge_Ah"],
-            "degC": mean_under_load(charge, "degC"),
-        }
-        row["protocol"] = self._fault(signature, is_last=next_ns is None)
-        if not row["protocol"]:
-            row["protocol"] = self.protocols.add(signature)
-            row["soh"] = row["discharge_Ah"] / self.protocols.first_Ah.get(row["protocol"], np.nan)
-            row["coulombic_efficiency"] = signature["coulombic_efficiency"]
-            row["energy_efficiency"] = row["discharge_Wh"] / (row["charge_Wh"] or np.nan)
-            row["delta_voltage_V"] = row["charge_mean_V"] - row["discharge_mean_V"]
-        for peak in ("peak_degC", "peak_internal_degC"):
-            row[peak] = np.fmax(charge[peak], discharge[peak])
-        self.sums = {half: no_sums() for half in SIDES.values()}
-        return Rows(self.end_ns, {field.name: row.get(field.name, np.nan) for field in self.fields})
-
-    def _figures(self, sums: Sums) -> dict[str, float]:
-        known = 1.0 if sums["Ah"] > 0 and sums["load_s"] and not sums["broken"] else np.nan
-        figures = {"Ah": sums["Ah"] * known, "Wh": sums["Wh"] * known, "s": sums["load_s"] * known}
-        figures |= {"mean_V": figures["Wh"] / figures["Ah"], "peak_degC": sums["peak_degC"]}
-        figures |= {f"{part}_W": mean_under_load(sums, f"{part}_W") for part in _HEATS}
+    def _close(self, next_ns: int) -> Rows:
+        """`next_ns` is when the next cycle starts."""
+        ocv = self.curves.at(next_ns)
+        up, down = (figures(self.sums[half], ocv, self.cell.capacity_Ah) for half in (CHARGE, DISCHARGE))
         per_kg = 1000 / (self.cell.active_mass_g or np.nan)
-        figures |= {"mAh_per_g": figures["Ah"] * per_kg, "mWh_per_g": figures["Wh"] * per_kg}
-        figures |= {f"{part}_mW_per_g": figures[f"{part}_W"] * per_kg for part in _HEATS}
-        return figures | {"current_A": usual_current_A(sums)}
+        row = Rows(
+            self.end_ns,
+            self._against_others(up, down, is_last=next_ns == FOREVER) | self._gitt_parts(next_ns),
+            cycle=self.cycle,
+            charge_Ah=up.capacity_Ah,
+            discharge_Ah=down.capacity_Ah,
+            charge_Wh=up.energy_Wh,
+            discharge_Wh=down.energy_Wh,
+            charge_mean_V=up.mean_V,
+            discharge_mean_V=down.mean_V,
+            peak_degC=np.fmax(up.peak_degC, down.peak_degC),
+            charge_peak_degC=up.peak_degC,
+            discharge_peak_degC=down.peak_degC,
+            peak_internal_degC=np.fmax(*(sums["peak_internal_degC"] for sums in self.sums.values())),
+            charge_heat_W=up.heat_W,
+            discharge_heat_W=down.heat_W,
+            charge_reversible_W=up.reversible_W,
+            discharge_reversible_W=down.reversible_W,
+            charge_irreversible_W=up.irreversible_W,
+            discharge_irreversible_W=down.irreversible_W,
+            charge_mAh_per_g=up.capacity_Ah * per_kg,
+            discharge_mAh_per_g=down.capacity_Ah * per_kg,
+            discharge_mWh_per_g=down.energy_Wh * per_kg,
+            charge_heat_mW_per_g=up.heat_W * per_kg,
+            discharge_heat_mW_per_g=down.heat_W * per_kg,
+            charge_reversible_mW_per_g=up.reversible_W * per_kg,
+            discharge_reversible_mW_per_g=down.reversible_W * per_kg,
+            charge_irreversible_mW_per_g=up.irreversible_W * per_kg,
+            discharge_irreversible_mW_per_g=down.irreversible_W * per_kg,
+            charge_current_A=up.current_A,
+            discharge_current_A=down.current_A,
+            charge_s=up.load_s,
+            discharge_s=down.load_s,
+            ocv_origin=ocv["origin"][0] if len(ocv) else "",
+        )
+        self.sums = {CHARGE: no_sums(), DISCHARGE: no_sums()}
+        return row
+
+    def _against_others(self, up: HalfFigures, down: HalfFigures, *, is_last: bool) -> dict[str, Any]:
+        """The cycle's protocol, and the figures that only a whole cycle has."""
+        halves = self.sums[CHARGE], self.sums[DISCHARGE]
+        signature = {
+            "current_A": [up.current_A, down.current_A],
+            "limit_V": [sums["limit_V"] for sums in halves],
+            "pulsed": [sums["pauses"] >= _LEAST_PAUSES for sums in halves],
+            "discharge_Ah": down.capacity_Ah,
+            "coulombic_efficiency": down.capacity_Ah / up.capacity_Ah,
+            "degC": mean_degC(self.sums[CHARGE]),
+        }
+        if fault := self._fault(signature, is_last=is_last):
+            return {"protocol": fault, "comparable": 0}
+        is_comparable = self.protocols.is_comparable(signature)
+        protocol = self.protocols.add(signature)
+        # A discharge that follows its cycle's charge has the usual range, wherever that charge began.
+        may_be_first = protocol != OTHER and (is_comparable or self.half == DISCHARGE)
+        soh = self.health.of(protocol, self.sums[DISCHARGE], may_be_first=may_be_first)
+        if self.health.is_fixed(protocol):
+            message = f"The state of health is unknown: the discharges of '{protocol}' stop at a fixed charge."
+            self.event("info", message, time_ns=self.end_ns, code="fixed_charge", once=f"fixed {protocol}")
+        return {
+            "protocol": protocol,
+            "comparable": int(is_comparable and protocol != OTHER),
+            "soh": soh,
+            "coulombic_efficiency": signature["coulombic_efficiency"],
+            "energy_efficiency": down.energy_Wh / (up.energy_Wh or np.nan),
+            "delta_voltage_V": up.mean_V - down.mean_V,
+        }
 
     def _fault(self, cycle: dict[str, Any], *, is_last: bool) -> str:
         """Why the cycle is not a whole one, if it is not."""
@@ -175,17 +207,17 @@ class Cycles(api.Processor):
                 return UNFINISHED
         return PARTIAL if self.cycle == 1 and returned > 1.05 else ""
 
-    def _gitt_parts(self, next_ns: int | None) -> dict[str, float]:
+    def _gitt_parts(self, next_ns: int) -> dict[str, float]:
         if not len(self.pulses):
             return {}
-        due = self.pulses["cycle"] <= self.cycle
-        if next_ns is not None:
-            due &= self.pulses.time_ns <= next_ns
+        due = (self.pulses["cycle"] <= self.cycle) & (self.pulses.time_ns <= next_ns)
         pulses = self.pulses[due & (self.pulses["cycle"] == self.cycle)]
         self.pulses = self.pulses[~due]
-        parts = {"hysteresis_V": known_mean(pulses["hysteresis_V"])}
-        for side, half in SIDES.items():
-            parts |= {
-                f"{side}_{part}": known_mean(np.abs(pulses[part][pulses["direction"] == half])) for part in _PARTS
-            }
-        return parts
+        up, down = (pulses[pulses["direction"] == half] for half in (CHARGE, DISCHARGE))
+        return {
+            "charge_ohmic_V": known_mean(np.abs(up["ohmic_V"])),
+            "discharge_ohmic_V": known_mean(np.abs(down["ohmic_V"])),
+            "charge_transport_V": known_mean(np.abs(up["transport_V"])),
+            "discharge_transport_V": known_mean(np.abs(down["transport_V"])),
+            "hysteresis_V": known_mean(pulses["hysteresis_V"]),
+        }

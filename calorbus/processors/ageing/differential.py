@@ -8,11 +8,11 @@ from calorbus.api import Field, Panel, Rows
 from calorbus.physics.differential import charge_per_volt
 from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.ageing.cycle_halves import BY_CURVE, CURVE_KEYS, CYCLES, CycleHalves
-from calorbus.processors.streaming.accumulators import runs
+from calorbus.processors.ocv.in_force import OCV_CURVE, newest_curve
 from calorbus.processors.streaming.halves import STATE_INPUTS, Half
 
 CURVES = {"dQ/dV": "dqdv_Ah_per_V", "dQ/dU": "dqdu_Ah_per_V", "dQ/dU_H": "dqduh_Ah_per_V"}
-_OCV, _GITT, _ENTHALPY = "ocv_curve.ocv_V", "gitt.ocv_V", "enthalpy_potential_V"
+_GITT, _ENTHALPY = "gitt.ocv_V", "enthalpy_potential_V"
 _BINS_PER_CAPACITY, _MOST_POINTS, _LEAST_POINTS = 500, 400, 8
 _HOLD_BAND_V, _HOLD_SHARE, _UNSTEADY_SHARE, _LEAST_COVERAGE = 0.04, 0.97, 0.03, 0.8
 _COARSE_SOC = 0.008
@@ -29,11 +29,12 @@ class Differential(CycleHalves):
     """Charge per volt of voltage, open-circuit voltage and enthalpy potential, stamped with the end of the cycle."""
 
     name = "differential"
+    version = 2
     cell_keys = ("capacity_Ah",)
     bins_per_capacity = _BINS_PER_CAPACITY
     inputs = (*STATE_INPUTS, "current_A", "voltage_V")
     optional = (f"enthalpy.{_ENTHALPY}", f"enthalpy.{_ENTHALPY_STD}")
-    follows = (CYCLES, _OCV, _GITT)
+    follows = (CYCLES, OCV_CURVE, _GITT)
     fields = (
         *CURVE_KEYS,
         Field("potential_V", "V, U or U_H"),
@@ -60,7 +61,7 @@ class Differential(CycleHalves):
         return super().process(rows if _ENTHALPY in rows else Rows(rows.time_ns, rows.columns | unknown))
 
     def curves(self, halves: list[Half], followed: dict[str, Rows]) -> list[Rows | None]:
-        ocv, pulses = followed[_OCV], followed[_GITT]
+        ocv, pulses = newest_curve(followed[OCV_CURVE]), followed[_GITT]
         paths = []
         for half in halves:
             own = pulses
@@ -69,14 +70,11 @@ class Differential(CycleHalves):
             bins = half["bins"][:: half["direction"]]
             paths.append(self._measured_paths(bins, pulsed=len(own) >= _LEAST_POINTS) | self._ocv_path(own))
         if len(ocv) and not any("dQ/dU" in found for found in paths):
-            start, stop = runs(ocv.time_ns, ocv["cycle"], ocv["origin"])[-1]
-            ocv = ocv[start:stop]
-            if ocv["origin"][0] == "mean voltage":  # in a voltage hold, its slope is the current's and not the cell's
-                charge_Ah = halves[-1]["full_Ah"] + (ocv["soc"] - 1) * self.capacity_Ah
+            if ocv["cycle"][0]:  # in a voltage hold, a cycle's own curve has the current's slope and not the cell's
                 steady = [found["dQ/dV"][0] for found in paths if "dQ/dV" in found]
                 low_Ah = max(map(np.min, steady), default=np.inf)
                 high_Ah = min(map(np.max, steady), default=-np.inf)
-                ocv = ocv[(charge_Ah >= low_Ah) & (charge_Ah <= high_Ah)]
+                ocv = ocv[(ocv["charge_Ah"] >= low_Ah) & (ocv["charge_Ah"] <= high_Ah)]
             charge_half = int(np.argmax([half["direction"] for half in halves]))
             paths[charge_half] |= self._ocv_path(ocv)
         return list(map(self._differentiate, halves, paths))

@@ -1,7 +1,7 @@
 """The entropy profile by region, and how it follows the cell's health."""
 
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import AfterValidator, PositiveInt
@@ -9,18 +9,29 @@ from pydantic import Field as Limits
 
 from calorbus import api
 from calorbus.api import Field, Panel, Rows
-from calorbus.physics.entropy_band import Conditions, drift_std_mV_per_K
-from calorbus.physics.fingerprint import NVPF_AH_PER_G, NVPF_REGIONS, plateau_step_soc, region_weights
+from calorbus.physics.entropy_band import POLARISATION_SHARE, Conditions, drift_std_mV_per_K
+from calorbus.physics.fingerprint import (
+    NVPF_AH_PER_G,
+    NVPF_REGIONS,
+    drift_at_equal_ocv,
+    plateau_step_soc,
+    region_weights,
+)
 from calorbus.physics.thermodynamics import Floats, entropy_J_per_mol_K
 from calorbus.physics.trends import lines, no_moments, with_point
 from calorbus.processors.ageing.per_cycle import Cycle, PerCycle
+from calorbus.processors.ageing.protocols import NOT_WHOLE, OTHER
+from calorbus.processors.streaming.accumulators import known_mean
 
 WHOLE_PROFILE = "all"
 _SPACING, _LEAST_COVERAGE = 0.01, 0.5
 _QUANTILES = {"lowest": 0, "lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75, "highest": 1}
 CHECK_UP = "check-up"
 _RANKS = {CHECK_UP: 0, "fit": 1, "pair": 2}
-_OCV_SOURCES = ("voltage fit", "check-up", "GITT", "table", "")
+_SAME_OCV_STD_V = 0.001
+"""How well the OCVs of two like cycles match, before the cell's resistance has changed."""
+_KELVIN = 298.0
+_OCV_SOURCES = ("voltage fit", "check-up", "slower run", "GITT", "table", "")
 _BY = ("protocol", "method", "region")
 
 
@@ -44,6 +55,30 @@ def _conditions(curve: Rows, weights: Floats) -> Floats:
     )
 
 
+def _against_ocv(curve: Rows, weights: Floats) -> dict[str, Any]:
+    known = np.isfinite(curve["ocv_V"])
+    return {
+        "ocv_V": curve["ocv_V"][known],
+        "entropy": curve["entropy_J_per_mol_K"][known],
+        "weights": np.ascontiguousarray(weights[:, known]),
+        "polarisation_V": known_mean(curve["loss_mV_per_K"]) * _KELVIN / 1000,
+        "origin": curve["ocv_origin"][0],
+    }
+
+
+def _drift_at_ocv(then: dict[str, Any] | None, now: dict[str, Any]) -> tuple[Floats | float, Floats | float]:
+    """Each region's drift at equal OCV, and the error that a mismatch of the two OCVs makes. A plateau's is large."""
+    if not then or len(now["ocv_V"]) < 2:
+        return np.nan, np.nan
+    unlike_V = now["polarisation_V"] - then["polarisation_V"] * (now["origin"] == then["origin"])
+    std_V = np.hypot(_SAME_OCV_STD_V, POLARISATION_SHARE * unlike_V)
+    (drift, covered), (above, _), (below, _) = (
+        drift_at_equal_ocv(then["ocv_V"], then["entropy"], then["weights"], now["ocv_V"] + shift_V, now["entropy"])
+        for shift_V in (0, std_V, -std_V)
+    )
+    return np.where(covered >= _LEAST_COVERAGE, drift, np.nan), np.hypot(above - drift, below - drift) / 2**0.5
+
+
 class Fingerprint(PerCycle):
     """Statistics of each whole cycle's entropy profiles, by region and over the whole profile (region `all`).
 
@@ -52,10 +87,10 @@ class Fingerprint(PerCycle):
     """
 
     name = "fingerprint"
-    version = 2
+    version = 3
     cell_keys = ("capacity_Ah", "active_mass_g")
-    follows = ("entropy_profile.entropy_J_per_mol_K",)
-    curves_by = "method"
+    curves_by: ClassVar = {"entropy_profile.entropy_J_per_mol_K": ("cycle", "method")}
+    follows = tuple(curves_by)
     fields = (
         Field("cycle", kind="int"),
         Field("protocol", kind="text", key=True),
@@ -65,10 +100,12 @@ class Fingerprint(PerCycle):
         Field("soc_high"),
         Field("coverage", "The share of the region that the profile covers; at least a half"),
         Field("mean_J_per_mol_K", "Mean entropy"),
-        Field("drift_J_per_mol_K", "Its change since the reference cycle"),
+        Field("drift_J_per_mol_K", "Its change since the reference cycle, at equal state of charge"),
         Field("drift_std_J_per_mol_K", "Its uncertainty: noise, growth of resistance, and a change of cooling"),
+        Field("drift_at_ocv_J_per_mol_K", "The change at equal OCV, which the cell's fade does not enter"),
+        Field("drift_at_ocv_std_J_per_mol_K", "Its uncertainty, with that of the two OCVs"),
         Field(
-            "preferred", "1 in the series to trust most: check-ups once there are any, else the best method", kind="int"
+            "preferred", "1 in the series to trust most: check-ups once they recur, else the best method", kind="int"
         ),
         Field("pearson_capacity", "Its correlation with discharge capacity, since the reference cycle"),
         Field("pearson_delta_voltage", "Its correlation with ΔV, likewise"),
@@ -78,7 +115,13 @@ class Fingerprint(PerCycle):
     )
     panels = (
         Panel(
-            "Entropy drift", ["drift_J_per_mol_K"], x="cycle", curves_by=_BY, std="drift_std_J_per_mol_K", page="Ageing"
+            "Entropy drift",
+            ["drift_at_ocv_J_per_mol_K"],
+            x="cycle",
+            curves_by=_BY,
+            std="drift_at_ocv_std_J_per_mol_K",
+            page="Ageing",
+            note="At equal OCV, so that fade alone gives no drift.",
         ),
         Panel("Entropy's correlation with capacity", ["pearson_capacity"], x="cycle", curves_by=_BY, page="Ageing"),
         Panel("Entropy's correlation with ΔV", ["pearson_delta_voltage"], x="cycle", curves_by=_BY, page="Ageing"),
@@ -104,13 +147,16 @@ class Fingerprint(PerCycle):
         self.moments: dict[str, Floats] = {}
         self.conditions: dict[str, Floats] = {}
         """For each series and region, what the errors of its reference depend on."""
+        self.profiles: dict[str, dict[str, Any]] = {}
+        """Each series' reference profile against the OCV."""
         self.best_rank = len(_RANKS)
+        self.last_check_up = np.inf
         self.step_soc = 0.5
 
-    def uses(self, curve: Rows, cycle: Cycle) -> bool:
-        return bool(curve["check_up"][0]) or super().uses(curve, cycle)
-
-    def take(self, curve: Rows, cycle: Cycle, time_ns: int) -> Rows | None:
+    def take(self, field: str, curve: Rows, cycle: Cycle, time_ns: int) -> Rows | None:
+        is_check_up = bool(curve["check_up"][0])
+        if cycle["protocol"] in (*NOT_WHOLE, OTHER) and not is_check_up:
+            return None
         soc, entropy = curve["soc"], curve["entropy_J_per_mol_K"]
         regions = self._regions(curve) | {WHOLE_PROFILE: (soc[0] - _SPACING / 2, soc[-1] + _SPACING / 2)}
         low, high = np.transpose(list(regions.values()))
@@ -120,19 +166,22 @@ class Fingerprint(PerCycle):
         weights /= np.where(covered, weights.sum(axis=1), np.nan)[:, None]
         mean = (weights * entropy).sum(axis=1)
         method = curve["method"][0]
-        protocol = CHECK_UP if curve["check_up"][0] else cycle["protocol"]
+        protocol = CHECK_UP if is_check_up else cycle["protocol"]
         key = f"{protocol}/{method}"
-        rank = _RANKS.get(CHECK_UP if protocol == CHECK_UP else method, len(_RANKS))
-        self.best_rank = min(self.best_rank, rank)
+        rank = self._rank(method, cycle["cycle"], is_check_up=is_check_up)
         now = _conditions(curve, weights)
         then = self.conditions.get(key, np.full(now.shape, np.nan))
         reference = self.references.get(key, np.full(len(mean), np.nan))
         moments = self.moments.get(key, no_moments(2, len(mean)))
-        if cycle["cycle"] >= self.settings.reference_cycle:
+        if cycle["cycle"] >= self.settings.reference_cycle and (is_check_up or cycle["comparable"]):
             then = self.conditions[key] = np.where(np.isnan(reference), now, then)
             reference = self.references[key] = np.where(np.isnan(reference), mean, reference)
             health = [[cycle["discharge_Ah"]], [cycle["delta_voltage_V"]]]
             moments = self.moments[key] = with_point(moments, health, mean)
+            if np.isfinite(curve["ocv_V"]).any():
+                self.profiles.setdefault(key, _against_ocv(curve, weights))
+        drift_std = entropy_J_per_mol_K(drift_std_mV_per_K(Conditions(*now), Conditions(*then)))
+        at_ocv, from_ocv_std = _drift_at_ocv(self.profiles.get(key), _against_ocv(curve, weights))
         fit = lines(moments)
         order = np.argsort(entropy)
         below = np.nan_to_num(np.cumsum(weights[:, order], axis=1))
@@ -149,13 +198,23 @@ class Fingerprint(PerCycle):
             coverage=np.minimum(coverage, 1),
             mean_J_per_mol_K=mean,
             drift_J_per_mol_K=mean - reference,
-            drift_std_J_per_mol_K=entropy_J_per_mol_K(drift_std_mV_per_K(Conditions(*now), Conditions(*then))),
+            drift_std_J_per_mol_K=drift_std,
+            drift_at_ocv_J_per_mol_K=at_ocv,
+            drift_at_ocv_std_J_per_mol_K=np.hypot(drift_std, from_ocv_std),
             preferred=int(rank == self.best_rank),
             pearson_capacity=fit.pearson[0],
             pearson_delta_voltage=fit.pearson[1],
             points=fit.points[0],
             spread_J_per_mol_K=np.sqrt((weights * (entropy - mean[:, None]) ** 2).sum(axis=1)),
         )[covered]
+
+    def _rank(self, method: str, cycle: float, *, is_check_up: bool) -> int:
+        """Slow cycles rank first once they have come back after others. Those of formation alone are no series."""
+        is_series = self.best_rank == _RANKS[CHECK_UP] or cycle > self.last_check_up + 1
+        rank = _RANKS.get(CHECK_UP if is_check_up and is_series else method, len(_RANKS))
+        self.best_rank = min(self.best_rank, rank)
+        self.last_check_up = cycle if is_check_up else self.last_check_up
+        return rank
 
     def _regions(self, curve: Rows) -> dict[str, tuple[float, float]]:
         regions = (self._nvpf_regions(curve) if self.settings.preset else {}) | self.settings.regions

@@ -1,6 +1,6 @@
 """The peaks of the differential curves, followed from cycle to cycle."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import PositiveFloat
@@ -11,6 +11,7 @@ from calorbus.physics.differential import Peaks as Found
 from calorbus.physics.differential import find_peaks
 from calorbus.processors.ageing.differential import CURVES
 from calorbus.processors.ageing.per_cycle import Cycle, PerCycle
+from calorbus.processors.ageing.protocols import NOT_WHOLE, OTHER
 
 Track = dict[str, Any]
 _CONFIRMING_CURVES, _MOST_TRACKS = 3, 24
@@ -25,8 +26,8 @@ class Peaks(PerCycle):
 
     name = "peaks"
     cell_keys = ()
-    follows = ("differential.potential_V",)
-    curves_by = "step_kind"
+    curves_by: ClassVar = {"differential.potential_V": ("cycle", "step_kind")}
+    follows = tuple(curves_by)
     fields = (
         Field("cycle", kind="int"),
         Field("protocol", kind="text", key=True),
@@ -55,15 +56,17 @@ class Peaks(PerCycle):
         super().start()
         self.series: dict[str, dict[str, Any]] = {}
 
-    def take(self, curve: Rows, cycle: Cycle, time_ns: int) -> Rows | None:
+    def take(self, field: str, curve: Rows, cycle: Cycle, time_ns: int) -> Rows | None:
+        if cycle["protocol"] in (*NOT_WHOLE, OTHER):
+            return None
         rows: list[dict[str, Any]] = []
-        for name, field in CURVES.items():
-            if np.isnan(curve[field]).all():
+        for name, column in CURVES.items():
+            if np.isnan(curve[column]).all():
                 continue
             which = {"protocol": cycle["protocol"], "curve": name, "step_kind": curve["step_kind"][0]}
             series = self.series.setdefault("/".join(which.values()), {"curves": 0, "peaks": 0, "tracks": []})
             series["curves"] += 1
-            found = find_peaks(curve["potential_V"], np.abs(curve[field]))
+            found = find_peaks(curve["potential_V"], np.abs(curve[column]))
             for track, *values in zip(self._tracks(series, found, cycle), *found, strict=True):
                 if self._counts(series, track, which, time_ns):
                     row = dict(zip(("potential_V", "height_Ah_per_V", "prominence_Ah_per_V"), values, strict=True))

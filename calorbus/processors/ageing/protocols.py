@@ -10,6 +10,8 @@ OTHER = "other"
 NOT_WHOLE = PARTIAL, UNFINISHED, GAP = "partial", "unfinished", "gap"
 _MOST = 24
 _RATE_FACTOR, _LIMIT_V, _DEPTH_FACTOR, _WARMER_K = 1.2, 0.05, 1.1, 8.0
+_SAME_RANGE = 0.02
+"""Wide enough for the scatter of a log with a row a minute at 1C."""
 
 
 class Protocols:
@@ -21,12 +23,21 @@ class Protocols:
     def __init__(self, capacity_Ah: float | None) -> None:
         self.capacity_Ah = capacity_Ah
         self.latest: dict[str, dict[str, Any]] = {}
-        self.first_Ah: dict[str, float] = {}
 
     def match(self, cycle: dict[str, Any]) -> str | None:
         """The known protocol that the cycle belongs to, if any."""
         alike = [name for name, latest in self.latest.items() if _alike(cycle, latest)]
         return min(alike, key=lambda name: _factor(cycle["current_A"], self.latest[name]["current_A"]), default=None)
+
+    def is_comparable(self, cycle: dict[str, Any]) -> bool:
+        """Whether a cycle, not yet added, ends where it began, or as far from there as the last of its protocol did.
+
+        A cycle that follows a deeper or a shallower one covers another range on charge than on discharge. That
+        changes its mean voltages and heats by more than many cycles of ageing do.
+        """
+        latest = self.latest.get(self.match(cycle) or "", {"coulombic_efficiency": 1.0})
+        usual = np.array([1.0, latest["coulombic_efficiency"]])
+        return bool(np.abs(cycle["coulombic_efficiency"] - usual).min() <= _SAME_RANGE)
 
     def add(self, cycle: dict[str, Any]) -> str:
         """The name of the cycle's protocol."""
@@ -38,7 +49,6 @@ class Protocols:
             name = plain = ", ".join(halves)
             for number in range(2, _MOST + 2):
                 name = f"{plain} ({number})" if name in self.latest else name
-            self.first_Ah[name] = cycle["discharge_Ah"]
         self.latest[name] = cycle
         return name
 

@@ -5,20 +5,21 @@ import numpy as np
 from calorbus import api
 from calorbus.api import Field, Rows
 from calorbus.physics.thermodynamics import Floats
-from calorbus.physics.trends import lines, no_moments, with_point
-from calorbus.processors.ageing.cycles import QUANTITIES
-from calorbus.processors.ageing.protocols import NOT_WHOLE, OTHER
+from calorbus.physics.trends import lines, no_moments, rebased, with_point
+from calorbus.processors.ageing.cycle_fields import QUANTITIES, SPLIT, SPLIT_PER_GRAM
 
 _NAMES = np.array([field.name for field in QUANTITIES], dtype=object)
+_USES_OCV = np.array([field in (*SPLIT, *SPLIT_PER_GRAM) for field in QUANTITIES])
 
 
 class Trends(api.Processor):
-    """After each whole cycle, the least-squares line of every figure of `cycles` over that protocol's cycles so far."""
+    """After each comparable cycle, the least-squares line of every figure of `cycles` over its protocol so far."""
 
     name = "trends"
+    version = 2
     cell_keys = ()
     per_sample = False
-    inputs = tuple(f"cycles.{name}" for name in ("cycle", "protocol", *_NAMES))
+    inputs = tuple(f"cycles.{name}" for name in ("cycle", "protocol", "comparable", "ocv_origin", *_NAMES))
     panels = ()
     fields = (
         Field("cycle", "The latest cycle in the fit", kind="int"),
@@ -39,19 +40,20 @@ class Trends(api.Processor):
 
     def start(self) -> None:
         self.moments: dict[str, Floats] = {}
+        self.ocv_origins: dict[str, str] = {}
 
     def process(self, rows: Rows) -> Rows | None:
         trends = []
-        figures = np.transpose([rows[name] for name in _NAMES])
-        for time_ns, cycle, protocol, values in zip(
-            rows.time_ns, rows["cycle"], rows["protocol"], figures, strict=True
-        ):
-            if protocol in (*NOT_WHOLE, OTHER) or cycle < self.settings.from_cycle:
-                continue
-            self.moments[protocol] = with_point(self.moments.get(protocol, no_moments(len(_NAMES))), cycle, values)
+        rows = rows[(rows["comparable"] == 1) & (rows["cycle"] >= self.settings.from_cycle)]
+        for index, values in enumerate(np.transpose([rows[name] for name in _NAMES])):
+            cycle, protocol, origin = (rows[name][index] for name in ("cycle", "protocol", "ocv_origin"))
+            moments = self.moments.get(protocol, no_moments(len(_NAMES)))
+            if origin != self.ocv_origins.get(protocol):  # a better OCV moves the split, and that is no ageing
+                moments = rebased(moments, cycle, np.where(_USES_OCV, values, np.nan))
+            self.moments[protocol], self.ocv_origins[protocol] = with_point(moments, cycle, values), origin
             fit = lines(self.moments[protocol])
             trend = Rows(
-                np.full(len(_NAMES), time_ns),
+                np.full(len(_NAMES), rows.time_ns[index]),
                 cycle=cycle,
                 protocol=protocol,
                 quantity=_NAMES,

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from calorbus.api import Rows
 from calorbus.physics.entropy_band import POLARISATION_SHARE, model_std_V
 from calorbus.physics.thermodynamics import ZERO_DEGC_K, Floats, pair_dudt_mV_per_K, zero_current_weights
 from calorbus.processors.heat.profile import POINTS_PER_CAPACITY, Profile
+from calorbus.processors.ocv.in_force import own_ocv_V
 from calorbus.processors.streaming.halves import Half, on_grid, soc_grid
 
 _USUAL_DUDT_MV_PER_K = 0.2
-_UNCHECKED_SPAN = 0.02
-"""How far an OCV curve's capacity may be from the cell's, where no other direction is there to check it."""
+_UNCHECKED_PLACE = 0.02
+"""How far an OCV curve from elsewhere may be off in state of charge, where no other direction is there to check it."""
 
 
 def prepare(half: Half, bin_Ah: float, resistance_share: float) -> None:
@@ -22,6 +24,13 @@ def prepare(half: Half, bin_Ah: float, resistance_share: float) -> None:
     others_W2 = np.maximum(bins["heat_std_W"] ** 2 - bins["heat_noise_W"] ** 2, 0)
     calibration_W2 = np.minimum((resistance_share * bins["heat_W"]) ** 2, others_W2)
     bins.columns |= {"random_W": np.sqrt(noise_W2 + others_W2 - calibration_W2), "calibration_W": calibration_W2**0.5}
+
+
+def take_own_ocv(half: Half, curve: Rows, capacity_Ah: float) -> None:
+    """Moves the bins' dU/dT from the OCV that their rows were split with, the last cycle's, to this curve."""
+    bins, own_V = half["bins"], own_ocv_V(curve, half, capacity_Ah)
+    change = 1000 * (own_V - bins["ocv_V"]) / (bins["cell_degC"] + ZERO_DEGC_K)
+    half["bins"] = Rows(bins.time_ns, bins.columns, dudt_mV_per_K=bins["dudt_mV_per_K"] + change, ocv_V=own_V)
 
 
 class _Side:
@@ -63,11 +72,11 @@ def single_profile(half: Half, capacity_Ah: float) -> Profile:
 
 
 def unchecked(profile: Profile) -> Profile:
-    """A single direction's profile, with a band for an OCV whose span nothing has confirmed."""
+    """A single direction's profile, with a band for an OCV whose place nothing has confirmed."""
     if len(profile.soc) < 3:
         return profile
-    span_V = _UNCHECKED_SPAN * (1 - profile.soc) * np.abs(np.gradient(profile.ocv_V, profile.soc))
-    return profile._replace(systematic=np.hypot(profile.systematic, 1000 * span_V / 298))
+    place_V = _UNCHECKED_PLACE * np.abs(np.gradient(profile.ocv_V, profile.soc))
+    return profile._replace(systematic=np.hypot(profile.systematic, 1000 * place_V / 298))
 
 
 def pair_profile(charge: Half, discharge: Half, capacity_Ah: float) -> Profile:

@@ -7,24 +7,24 @@ import numpy as np
 
 from calorbus import api
 from calorbus.api import Field, Panel, Rows, Unavailable
+from calorbus.api.clock import FOREVER
 from calorbus.physics.thermodynamics import entropy_J_per_mol_K
 from calorbus.processors.heat import binned_profiles
-from calorbus.processors.heat.best_ocv import GITT, TABLE
 from calorbus.processors.heat.cycling_log import STATE_FIELDS
 from calorbus.processors.heat.fitted_profile import FittedProfiles
 from calorbus.processors.heat.heat import is_heat_measured
 from calorbus.processors.heat.profile import Profile
-from calorbus.processors.streaming.accumulators import runs
-from calorbus.processors.streaming.halves import Half, Halves, Pairs, is_slow
+from calorbus.processors.ocv.in_force import OCV_CURVE, OcvCurves
+from calorbus.processors.streaming.accumulators import copy_from, runs
+from calorbus.processors.streaming.halves import Half, Halves, Pairs, usual_current_A
 from calorbus.processors.streaming.steady_load import WORST_DUDT_STD_MV_PER_K, steady_load
 from calorbus.processors.streaming.temperatures import Temperatures, temperature_inputs
 
 _SUSPECT_MV_PER_K = 0.3
 _WORST_BAND_MV_PER_K = 0.35
-_WRONG_SPAN = 0.03
 _HEAT = ("heat_W", "heat_std_W", "heat_noise_W", "mean_current_A", "cell_degC", "window_s")
 _SPLIT = ("dudt_mV_per_K", "dudt_std_mV_per_K", "ocv_V")
-_MODEL, _CURVE = "thermal_model.resistance_K_per_W", "ocv_curve.ocv_V"
+_MODEL = "thermal_model.resistance_K_per_W"
 _NO_MODEL = dict.fromkeys(("resistance_K_per_W", "resistance_std_K_per_W", "heat_capacity_J_per_K"), np.nan)
 
 
@@ -36,7 +36,7 @@ class EntropyProfile(api.Processor):
     """
 
     name = "entropy_profile"
-    version = 2
+    version = 3
     cell_keys = ("capacity_Ah", "ocv", "thermal")
     per_sample = False
     optional = tuple(f"heat_split.{name}" for name in _SPLIT)
@@ -50,7 +50,7 @@ class EntropyProfile(api.Processor):
         Field("entropy_J_per_mol_K", "F·dU/dT"),
         Field("ocv_V", "The OCV at this state of charge"),
         Field("c_rate", "The usual current as a C-rate; for `fit` and `pair`, that of the discharge", unit="C"),
-        Field("ocv_origin", "For `fit`, where U comes from: check-up, GITT, table or voltage fit", kind="text"),
+        Field("ocv_origin", "For `fit`: voltage fit, or what corrects U, as in `ocv_curve`", kind="text"),
         Field("loss_mV_per_K", "Polarisation divided by temperature. The method's error grows with it"),
         Field("energy_balance", "Heat divided by electrical losses, in this charge and discharge"),
         Field("cycles_used", "How many cycles were fitted together", kind="int"),
@@ -64,7 +64,7 @@ class EntropyProfile(api.Processor):
             curves_by=["method", "cycle"],
             std="dudt_std_mV_per_K",
             page="Thermodynamics",
-            note="`fit` and `pair` need no OCV; `charge` and `discharge` are only as good as the OCV in force.",
+            note="`pair` needs no OCV. The other methods use the cycle's own, from `ocv_curve`.",
         ),
         Panel(
             "Entropy against open-circuit voltage",
@@ -83,30 +83,29 @@ class EntropyProfile(api.Processor):
         state = (f"state.{name}" for name in STATE_FIELDS)
         self.inputs = [*(f"heat.{name}" for name in _HEAT), *state, "current_A", "voltage_V"]
         self.can_fit = not is_heat_measured(self.cell.thermal, available) and available(_MODEL)
+        self.follows = [_MODEL, OCV_CURVE] if self.can_fit else [OCV_CURVE]
         if self.can_fit:
             self.inputs += temperature_inputs(self.cell.thermal, available)
-            self.follows = [_MODEL, _CURVE]
 
     def start(self) -> None:
         self.halves = Halves([*_HEAT, *_SPLIT, "current_A", "voltage_V"], self.capacity_Ah)
         self.pairs = Pairs(self.capacity_Ah)
         self.temperatures = Temperatures(self.cell.thermal)
         self.fits = FittedProfiles(self.capacity_Ah, self.cell.max_gap_s)
-        self.followed = {_MODEL: Rows(), _CURVE: Rows()}
+        self.models, self.curves = Rows(), OcvCurves()
         self.model: dict[str, Any] = dict(_NO_MODEL)
         self.single: Half = {}
         """The last half-cycle, while it waits for its partner."""
         self.held: list[list[tuple[Any, ...]]] = []
         """The profiles of cycles that wait for a fit of several cycles."""
-        self.last_half: Half = {}
         self.now_ns = self.stamp_ns = 0
         self.had_heat = self.had_pair = False
-        self.said: list[str] = []
 
     def follow(self, field: str, rows: Rows) -> None:
-        if field == _CURVE:
-            rows = rows[(rows["origin"] == TABLE) | (rows["origin"] == GITT)]
-        self.followed[field] = Rows.concat([self.followed[field], rows])
+        if field == OCV_CURVE:
+            self.curves.add(rows)
+        else:
+            self.models = Rows.concat([self.models, rows])
 
     def process(self, rows: Rows) -> Rows | None:
         last_ns, known = int(rows.time_ns[-1]), np.isfinite(rows["half"])
@@ -125,43 +124,30 @@ class EntropyProfile(api.Processor):
         return Rows.concat(profiles)
 
     def finish(self) -> Rows | None:
+        self.now_ns = FOREVER  # the cycler may have outlasted the thermometer by a row
         profiles = [*map(self._close, self.halves.finish())]
-        profiles += [self._pair(*pair, [self.single] if self.single else []) for pair in self.pairs.finish()]
+        profiles += [self._pair(*pair, [self.single]) for pair in self.pairs.finish()]
         profiles += [self._release(), self._release_single()]
         if self.had_heat and not self.had_pair:
             self._say("no_pair", "There is no `fit` or `pair` profile: no charge and discharge cover the same range.")
         return Rows.concat(profiles)
 
-    def _take_followed(self) -> None:
-        """Takes in the thermal models and the OCV curves that hold by now."""
-        due = {}
-        for field, rows in self.followed.items():
-            count = int(np.searchsorted(rows.time_ns, self.now_ns, "right"))
-            due[field], self.followed[field] = rows[:count], rows[np.arange(count, len(rows))]
-        if len(due[_MODEL]):
-            self.model = {name: column[-1] for name, column in due[_MODEL].columns.items()}
-        curves = due[_CURVE]
-        for start, stop in runs(curves.time_ns, curves["origin"]) if len(curves) else ():
-            curve = curves[start:stop]
-            self.fits.ocv.offer(curve["origin"][0], curve["soc"], curve["ocv_V"], one_way=curve["direction"][0] != 0)
-
     def _close(self, half: Half) -> Rows:
-        self._take_followed()
+        if due := int(np.searchsorted(self.models.time_ns, self.now_ns, "right")):
+            self.model = {name: column[due - 1] for name, column in self.models.columns.items()}
+            self.models = copy_from(self.models, due)
         resistance_share = self.model["resistance_std_K_per_W"] / self.model["resistance_K_per_W"]
         binned_profiles.prepare(half, self.halves.bin_Ah, np.nan_to_num(resistance_share))
-        half["current_A"] = float(np.median(half["bins"]["current_A"]))
-        # A check-up's first half belongs with its second, not with the fast half before it.
-        after_fast = abs(self.last_half.get("current_A", 0)) > 2 * abs(half["current_A"])
-        self.last_half = {"current_A": half["current_A"]}
-        pairs = self.pairs.add(half, waits=after_fast and is_slow(half, self.capacity_Ah))
+        half["current_A"] = usual_current_A(half)
+        pairs = self.pairs.add(half)
         if pairs:
-            return self._pair(*pairs[0], [*pairs[0]])
+            return self._pair(*pairs[0], [self.single, half])
         alone = Rows.concat([self._release(), self._release_single()]) if self.single else Rows()
         self.single = half
         return alone
 
     def _pair(self, charge: Half, discharge: Half, new: list[Half]) -> Rows:
-        """`new` are those of the two that have no profile of their own yet."""
+        """`new` are the half-cycles that have no profile of their own yet; an empty one stands for none."""
         self.had_pair, self.single = True, {}
         if np.isnan(charge["full_Ah"]):
             self._say(
@@ -170,19 +156,18 @@ class EntropyProfile(api.Processor):
                 "Give the cell's initial_soc, or full_voltage_V under [processors.state].",
             )
             return Rows()
+        curve = self.curves.at(self.now_ns)
+        for half in (charge, discharge):
+            binned_profiles.take_own_ocv(half, curve, self.capacity_Ah)
         pair = binned_profiles.pair_profile(charge, discharge, self.capacity_Ah)
-        singles = [binned_profiles.single_profile(half, self.capacity_Ah) for half in new]
+        wanted = [half["direction"] for half in new if half]
+        halves = (half for half in (charge, discharge) if half["direction"] in wanted)
+        singles = [binned_profiles.single_profile(half, self.capacity_Ah) for half in halves]
         self._check(charge, singles)
         earlier = Rows() if self.fits.continues(charge, discharge, self.model) else self._release()
-        fit = self.fits.add(charge, discharge, self.model, pair.energy_balance) if self.can_fit else None
+        fit = self.fits.add(charge, discharge, self.model, curve, pair.energy_balance) if self.can_fit else None
         if fit is None or fit.cycles_used == 1:
             earlier = Rows.concat([earlier, self._release()])
-        if fit and abs(self.fits.table_span - 1) > _WRONG_SPAN:
-            self._say(
-                "ocv_span",
-                f"The cell's `ocv` table fits its voltages only if it spans {self.fits.table_span:.2f} × capacity_Ah. "
-                "`fit` profiles do without it, but the split of the heat uses it. Check the capacity that it spans.",
-            )
         self.held.append([*([tuple(fit)] if fit else []), tuple(pair), *map(tuple, singles)])
         return earlier if self.fits.wants_more else Rows.concat([earlier, self._release()])
 
@@ -258,9 +243,7 @@ class EntropyProfile(api.Processor):
         )[known]
 
     def _say(self, code: str, message: str, level: api.Level = "warning") -> None:
-        if code not in self.said:
-            self.said.append(code)
-            self.event(level, message, time_ns=self.stamp_ns, code=code)
+        self.event(level, message, time_ns=self.stamp_ns, code=code, once=code)
 
 
 def _steady_heat(rows: Rows) -> Rows:

@@ -1,4 +1,4 @@
-"""The `fit` entropy profile: U_H from a forward fit of the last cycles' temperature, against the best U there is."""
+"""The `fit` entropy profile: U_H from a forward fit of the last cycles' temperature, against the cycle's OCV."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,12 +7,14 @@ import numpy as np
 
 from calorbus.api import Rows
 from calorbus.physics.calibration import Estimate
+from calorbus.physics.entropy_band import OCV_SHARE_OF_ERROR, model_std_V
 from calorbus.physics.forward_fit import Cycling, ForwardFit, Known, Start, fit_forward
 from calorbus.physics.thermodynamics import ZERO_DEGC_K, Floats
+from calorbus.physics.voltage_fit import VoltageFit
 from calorbus.processors.heat import fit_trust
-from calorbus.processors.heat.best_ocv import VOLTAGE_FIT, OcvChoice, own_ocv
 from calorbus.processors.heat.cycling_log import CyclingLog, cycling_of
 from calorbus.processors.heat.profile import POINTS_PER_CAPACITY, Profile
+from calorbus.processors.ocv.in_force import CHECK_UP, MEAN_VOLTAGE
 from calorbus.processors.streaming.halves import Half, is_slow
 
 MOST_CYCLES = 3
@@ -20,6 +22,9 @@ _NOISY_MV_PER_K = 0.008
 """Above this error from the residuals, more cycles are fitted together."""
 _SAME_RATE = 1.25
 _BALANCED = 0.1
+_LEAST_PULSES = 5
+VOLTAGE_FIT = "voltage fit"
+"""What a profile calls the origin `mean voltage`."""
 
 
 class FittedProfiles:
@@ -27,31 +32,38 @@ class FittedProfiles:
 
     def __init__(self, capacity_Ah: float, max_gap_s: float) -> None:
         self.capacity_Ah = capacity_Ah
-        self.log, self.ocv = CyclingLog(capacity_Ah, max_gap_s), OcvChoice()
+        self.log = CyclingLog(capacity_Ah, max_gap_s)
         self.starts_ns: list[int] = []
         """The starts of the cycles that may be fitted with the next one."""
         self.kind: list[float] = []
-        """Their currents, and the R that was in force."""
+        """Their currents, how many of their halves are pulsed, and the R that was in force."""
         self.solution: tuple[float, ...] = ()
         """The last fit, from which the next one starts."""
         self.noisy = False
-        self.table_span = np.nan
-        """What the first cycle made of the cell's OCV table."""
+        self.check_up_kelvin = np.nan
+        """The temperature of the last check-up, at which a U that it has corrected holds."""
+        self.curve, self.is_like_curve = Rows(), False
+        """The OCV of the cycle in hand, if it has its own; and whether that is from half-cycles like these."""
 
     def continues(self, charge: Half, discharge: Half, model: Mapping[str, Any]) -> bool:
         """Whether this cycle is of the same protocol, on the same rig, as those before it."""
         kind = _kind(charge, discharge, model)
-        if not self.starts_ns or kind[-1] != self.kind[-1]:
-            return False
-        return bool(np.all(np.abs(np.log(np.divide(kind, self.kind))) < np.log(_SAME_RATE)))
+        return bool(self.starts_ns) and kind[-1] == self.kind[-1] and _same_protocol(kind, self.kind)
 
     @property
     def wants_more(self) -> bool:
         """Whether the last profile would gain from the cycles to come."""
         return self.noisy and 0 < len(self.starts_ns) < MOST_CYCLES
 
-    def add(self, charge: Half, discharge: Half, model: Mapping[str, Any], balance: float) -> Profile | None:
+    def add(
+        self, charge: Half, discharge: Half, model: Mapping[str, Any], curve: Rows, balance: float
+    ) -> Profile | None:
         """The profile of a cycle that has just closed. `balance` is a quick estimate of its energy balance."""
+        is_same_pair = (
+            len(curve) and curve["measured_until_s"][0] > max(charge["start_ns"], discharge["start_ns"]) / 1e9
+        )
+        self.is_like_curve = bool(is_same_pair) or _same_protocol(_kind(charge, discharge, model), self.kind)
+        self.curve = curve if len(curve) and curve["cycle"][0] in (charge["cycle"], discharge["cycle"]) else Rows()
         start_ns = min(charge["start_ns"], discharge["start_ns"])
         earlier = self.starts_ns[1 - MOST_CYCLES :] if self.noisy and self.continues(charge, discharge, model) else []
         self.starts_ns, self.kind = [*earlier, start_ns], _kind(charge, discharge, model)
@@ -97,20 +109,19 @@ class FittedProfiles:
         misfit_V = misfit_W / np.mean(np.abs(cycling.current_A[loaded]))
         check_up = is_slow(charge, self.capacity_Ah) and is_slow(discharge, self.capacity_Ah)
         if check_up:
-            self.ocv.offer_check_up(voltage.soc, own_ocv(voltage, kelvin))
-        if np.isnan(self.table_span):
-            self.table_span = self.ocv.table_span(voltage)
-        ocv = self.ocv.best(voltage, kelvin)
-        reversible_V = fit.reversible_V + ocv.ocv_V - voltage.ocv_V
+            self.check_up_kelvin = kelvin
+        origin, correction_V, ocv_std_V = self._correction(voltage)
+        ocv_kelvin = self.check_up_kelvin if origin == CHECK_UP and np.isfinite(self.check_up_kelvin) else kelvin
+        reversible_V = fit.reversible_V + correction_V
         from_fit_V2 = np.maximum(fit.reversible_std_V**2 - fit.reversible_noise_V**2, 0) + misfit_V**2
-        systematic_V = np.sqrt(ocv.std_V**2 + from_fit_V2 + (resistance_share * fit.reversible_by_resistance_V) ** 2)
+        systematic_V = np.sqrt(ocv_std_V**2 + from_fit_V2 + (resistance_share * fit.reversible_by_resistance_V) ** 2)
         one_cycle_V = np.hypot(np.median(fit.reversible_noise_V) * len(self.starts_ns) ** 0.5, misfit_V)
         self.noisy = bool(1000 * one_cycle_V / kelvin > _NOISY_MV_PER_K)
         steps = np.arange(np.ceil(voltage.soc[0] * POINTS_PER_CAPACITY), voltage.soc[-1] * POINTS_PER_CAPACITY)
         soc = steps / POINTS_PER_CAPACITY
 
         def per_kelvin(volts: Floats) -> Floats:
-            return 1000 * np.interp(soc, voltage.soc, volts) / ocv.kelvin
+            return 1000 * np.interp(soc, voltage.soc, volts) / ocv_kelvin
 
         return Profile(
             method="fit",
@@ -121,12 +132,36 @@ class FittedProfiles:
             random=per_kelvin(fit.reversible_noise_V),
             systematic=per_kelvin(systematic_V),
             loss=per_kelvin(voltage.half_gap_V),
-            ocv_V=np.interp(soc, voltage.soc, ocv.ocv_V),
-            ocv_origin="check-up" if check_up and ocv.origin == VOLTAGE_FIT else ocv.origin,
+            ocv_V=np.interp(soc, voltage.soc, voltage.ocv_V + correction_V),
+            ocv_origin=CHECK_UP if check_up and origin == VOLTAGE_FIT else origin,
             cycles_used=len(self.starts_ns),
             check_up=check_up,
         )
 
+    def _correction(self, voltage: VoltageFit) -> tuple[str, Floats, Floats]:
+        """The origin of U, how far U lies above the fit's own voltages, and the method's error that is then left.
+
+        A fit may be of several cycles, or reach into the next. So it takes the curve's correction, which does not age,
+        and not the curve itself; unless the next cycle is of another protocol.
+        """
+        own_std_V = model_std_V(voltage.soc, voltage.ocv_V, voltage.half_gap_V)
+        curve = self.curve[np.isfinite(self.curve["correction_V"])] if len(self.curve) else self.curve
+        if not len(curve) or curve["origin"][0] == MEAN_VOLTAGE:
+            return VOLTAGE_FIT, np.zeros(len(own_std_V)), own_std_V
+        ocv_V, correction_V, std_V = (
+            np.interp(voltage.soc, curve["soc"], curve[name]) for name in ("ocv_V", "correction_V", "ocv_std_V")
+        )
+        if not self.is_like_curve:
+            correction_V = ocv_V - voltage.ocv_V
+        return curve["origin"][0], correction_V, np.sqrt(std_V**2 + (1 - OCV_SHARE_OF_ERROR**2) * own_std_V**2)
+
 
 def _kind(charge: Half, discharge: Half, model: Mapping[str, Any]) -> list[float]:
-    return [abs(charge["current_A"]), abs(discharge["current_A"]), float(model["resistance_K_per_W"])]
+    pulsed = sum(half["loads"] >= _LEAST_PULSES for half in (charge, discharge))
+    return [abs(charge["current_A"]), abs(discharge["current_A"]), pulsed, float(model["resistance_K_per_W"])]
+
+
+def _same_protocol(one: list[float], other: list[float]) -> bool:
+    if not other or one[2] != other[2]:
+        return False
+    return bool(np.all(np.abs(np.log(np.divide(one[:2], other[:2]))) < np.log(_SAME_RATE)))

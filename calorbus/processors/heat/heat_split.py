@@ -10,25 +10,32 @@ from calorbus.api import Field, Panel, Rows, Unavailable
 from calorbus.physics.entropy_band import POLARISATION_SHARE
 from calorbus.physics.smoothing import Integers, Slopes
 from calorbus.physics.thermodynamics import Floats, dudt_mV_per_K
+from calorbus.processors.ocv.in_force import OCV_CURVE, OcvCurves, ocv_at
 from calorbus.processors.streaming.accumulators import Previous, Total, runs
 from calorbus.processors.streaming.smoother import Smoother
 from calorbus.processors.streaming.steady_load import WORST_DUDT_STD_MV_PER_K, steady_load
 
-_CURVE = "ocv_curve.ocv_V"
-_BEYOND_CURVE_SOC = 0.01
+_NEGATIVE_V = 0.005
+"""Losses cannot be negative. The last cycle's OCV may be this far off for no fault of the rig."""
+_FAULTY_V, _FAULTY_SOC = 0.02, 0.1
+"""Relaxation after a heavy load, or self-discharge, does not make them this negative for so long."""
 
 
 class HeatSplit(api.Processor):
-    """Irreversible heat I·(V − U), smoothed as the heat is; the reversible remainder; and the dU/dT from that."""
+    """Irreversible heat I·(V − U), smoothed as the heat is; the reversible remainder; and the dU/dT from that.
+
+    U is the newest curve of `ocv_curve`, so that rows need not wait for the end of their cycle.
+    """
 
     name = "heat_split"
-    version = 2
+    version = 3
     cell_keys = ("capacity_Ah",)
     inputs = (
         *("heat.heat_W", "heat.heat_std_W", "heat.mean_current_A", "heat.cell_degC", "heat.window_s", "heat.bin_s"),
-        *("state.soc", "state.charge_Ah", "state.energy_Wh", "state.direction", "state.gaps", "current_A", "voltage_V"),
+        *("state.soc", "state.charge_Ah", "state.energy_Wh", "state.direction", "state.gaps", "state.cycle"),
+        *("current_A", "voltage_V"),
     )
-    follows = (_CURVE,)
+    follows = (OCV_CURVE,)
     fields = (
         Field("irreversible_W", "I·(V − U)"),
         Field("reversible_W", "Heat minus its irreversible part"),
@@ -46,17 +53,19 @@ class HeatSplit(api.Processor):
         """Standard uncertainty of the OCV, to include in that of dU/dT: 3 mV adds 0.01 mV/K."""
 
     def choose_inputs(self, available: Callable[[str], bool]) -> None:
-        if available("heat.heat_W") and not available(_CURVE):
+        if available("heat.heat_W") and not available(OCV_CURVE):
             raise Unavailable.without("ocv_curve")
 
     def start(self) -> None:
-        self.curves = Rows()
+        self.curves = OcvCurves()
         self.previous = {name: Previous() for name in ("energy_Wh", "charge_Ah", "ocv_V")}
         self.lost_Wh, self.unknown_rows = Total(), Total()
+        self.faulty_Ah, self.last_Ah, self.cycle = Total(), Previous(), 0.0
+        """The charge that this cycle has moved with losses that are far below zero."""
         self.smoother = _SameWindows(1.0, self.cell.max_gap_s)
 
     def follow(self, field: str, rows: Rows) -> None:
-        self.curves = Rows.concat([self.curves, rows])
+        self.curves.add(rows)
 
     def process(self, rows: Rows) -> Rows | None:
         rows = Rows(rows.time_ns, rows.columns | self._ocv(rows))
@@ -84,34 +93,40 @@ class HeatSplit(api.Processor):
 
     def _ocv(self, rows: Rows) -> dict[str, np.ndarray]:
         ocv_V, origin = np.full(len(rows), np.nan), np.full(len(rows), "", dtype=object)
-        columns = {"ocv_V": ocv_V, "ocv_origin": origin}
-        if not len(self.curves):
-            return columns
-        from scipy.interpolate import PchipInterpolator
+        for start, stop in self.curves.changes(rows.time_ns):
+            if len(curve := self.curves.at(int(rows.time_ns[start]))):
+                places = (rows[name][start:stop] for name in ("charge_Ah", "soc", "gaps"))
+                ocv_V[start:stop], origin[start:stop] = ocv_at(curve, *places), curve["origin"][0]
+        return {"ocv_V": ocv_V, "ocv_origin": origin}
 
-        spans = runs(self.curves.time_ns, self.curves["cycle"], self.curves["origin"])
-        curves = [self.curves[start:stop] for start, stop in spans]
-        in_force = np.searchsorted([curve.time_ns[0] for curve in curves], rows.time_ns, "right") - 1
-        for start, stop in runs(in_force):
-            if in_force[start] >= 0:
-                curve = curves[in_force[start]]
-                soc = self._soc_on(curve, rows[start:stop])
-                near = np.abs(soc - np.clip(soc, *curve["soc"][[0, -1]])) <= _BEYOND_CURVE_SOC
-                ocv_V[start:stop] = np.where(near, PchipInterpolator(curve["soc"], curve["ocv_V"])(soc), np.nan)
-                origin[start:stop] = curve["origin"][0]
-        self.curves = Rows.concat(curves[max(in_force[-1], 0) :])
-        return columns
-
-    def _soc_on(self, curve: Rows, rows: Rows) -> Floats:
-        """A first curve also serves earlier rows, whose soc may be unknown, or counted from another full charge."""
-        earlier = (rows.time_ns / 1e9 <= curve["measured_until_s"][0]) & (rows["gaps"] == curve["gaps"][0])
-        by_charge = curve["soc"][0] + (rows["charge_Ah"] - curve["charge_Ah"][0]) / (self.cell.capacity_Ah or np.nan)
-        return np.where(earlier, by_charge, rows["soc"])
+    def _without_negative(self, rows: Rows) -> Floats:
+        """Irreversible heat that is clearly negative shows a wrong U. It is withheld, and reported if it lasts."""
+        current_A = np.fmax(np.abs(rows["current_A"]), np.abs(rows["mean_current_A"]))
+        loss_V = rows["irreversible_W"] / np.where(np.abs(rows["direction"]) == 1, current_A, np.nan)
+        moved_Ah = np.nan_to_num(np.abs(rows["charge_Ah"] - self.last_Ah.of(rows["charge_Ah"])))
+        cycle = np.nan_to_num(rows["cycle"])
+        for start, stop in runs(cycle):
+            if cycle[start] != self.cycle:
+                self.cycle, self.faulty_Ah.value = float(cycle[start]), 0.0
+            faulty_Ah = self.faulty_Ah.add(np.where(loss_V[start:stop] < -_FAULTY_V, moved_Ah[start:stop], 0))
+            too_long = start + np.flatnonzero(faulty_Ah > _FAULTY_SOC * (self.cell.capacity_Ah or np.nan))
+            if len(too_long):
+                self.event(
+                    "warning",
+                    f"Irreversible heat comes out negative in cycle {self.cycle:.0f}, so the split is withheld there: "
+                    "the voltage is on the wrong side of the OCV. Check the cell's `ocv` table, capacity_Ah and "
+                    "initial_soc, and the sign of the current.",
+                    time_ns=int(rows.time_ns[too_long[0]]),
+                    code="negative_irreversible_heat",
+                    once="negative",
+                )
+        return np.where(loss_V < -_NEGATIVE_V, np.nan, rows["irreversible_W"])
 
     def _split(self, rows: Rows) -> Rows | None:
         if not len(rows):
             return None
-        reversible_W = rows["heat_W"] - rows["irreversible_W"]
+        irreversible_W = self._without_negative(rows)
+        reversible_W = rows["heat_W"] - irreversible_W
         current_A = np.where(steady_load(rows), rows["mean_current_A"], np.nan)
         ocv_std_V = np.hypot(self.settings.ocv_std_V, POLARISATION_SHARE * (rows["voltage_V"] - rows["ocv_V"]))
         std_W = np.hypot(rows["heat_std_W"], current_A * ocv_std_V)
@@ -119,7 +134,8 @@ class HeatSplit(api.Processor):
         known = np.isfinite(dudt) & (np.abs(std) <= WORST_DUDT_STD_MV_PER_K)
         return Rows(
             rows.time_ns,
-            {name: rows[name] for name in ("irreversible_W", "ocv_V", "ocv_origin")},
+            {name: rows[name] for name in ("ocv_V", "ocv_origin")},
+            irreversible_W=irreversible_W,
             reversible_W=reversible_W,
             dudt_mV_per_K=np.where(known, dudt, np.nan),
             dudt_std_mV_per_K=np.where(known, np.abs(std), np.nan),

@@ -7,7 +7,7 @@ from pydantic import PositiveFloat
 
 from calorbus import api
 from calorbus.api import Field, Panel, Rows
-from calorbus.physics.gitt import as_branch, hysteresis_V, overpotential_parts_V
+from calorbus.physics.gitt import as_branch, hysteresis_V, overpotential_parts_V, steep_ocv_V
 from calorbus.processors.rests.pulses import (
     PULSE_INPUTS,
     Pulse,
@@ -36,6 +36,7 @@ class Gitt(api.Processor):
 
     name = "gitt"
     cell_keys = ()
+    version = 2
     per_sample = False
     inputs = PULSE_INPUTS
     fields = (
@@ -127,7 +128,16 @@ class Gitt(api.Processor):
         )
         delay_s = (released["time_ns"] - loaded["time_ns"]) / 1e9
         ohmic_V, transport_V = parts_V if delay_s <= _LATEST_OHMIC_S else (np.nan, np.nan)
+        start_ocv_V = load["before"]["voltage_V"] if is_rest(before[0]) else np.nan
+        done = (np.array(load["marks_Ah"]) - load["before"]["charge_Ah"]) / load["moved_Ah"]
+        relaxed_V = (start_ocv_V, relaxed["voltage_V"])
+        within_V = steep_ocv_V(done, np.array(load["marks"]), relaxed_V, parts_V, load["direction"])
+        within = np.isfinite(within_V) & (done < 1)
         return {
+            "points": {
+                "charge_Ah": [*np.array(load["marks_Ah"])[within].tolist(), relaxed["charge_Ah"]],
+                "ocv_V": [*within_V[within].tolist(), relaxed["voltage_V"]],
+            },
             **{name: relaxed[name] for name in ("time_ns", "soc", "charge_Ah", "cycle")},
             **{name: load[name] for name in ("direction", "gaps", "throughput_Ah")},
             "step_kind": "charge" if load["direction"] > 0 else "discharge",
@@ -138,7 +148,7 @@ class Gitt(api.Processor):
             "ohmic_delay_s": delay_s,
             "current_A": loaded["current_A"],
             "pulse_Ah": load["moved_Ah"] + rest["moved_Ah"],
-            "start_ocv_V": load["before"]["voltage_V"] if is_rest(before[0]) else np.nan,
+            "start_ocv_V": start_ocv_V,
             "rest_s": duration_s(rest),
             "until_ns": relaxed["time_ns"] + round(_PATIENCE_PERIODS * (duration_s(load) + duration_s(rest)) * 1e9),
         }
@@ -175,7 +185,7 @@ class Gitt(api.Processor):
 
     def _record(self, pulse: Pulse) -> Pulse:
         self.last_pulse, self.largest_Ah = pulse, max(self.largest_Ah, abs(pulse["pulse_Ah"]))
-        self.train = {name: [*values[-_MOST_POINTS:], pulse[name]] for name, values in self.train.items()}
+        self.train = {name: [*values[-_MOST_POINTS:], *pulse["points"][name]] for name, values in self.train.items()}
         if np.isnan(pulse["ohmic_V"]):
             self.event(
                 "warning",

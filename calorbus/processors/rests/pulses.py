@@ -16,7 +16,7 @@ PULSE_INPUTS = (
 )
 _KEPT = ("charge_Ah", "soc", "cycle", "current_A", "voltage_V")
 _MARKS_NS = (10**9 * 2 ** np.arange(0, 26, 0.125)).astype(np.int64)
-"""A rest's voltage is kept at these ages, so that a rest of any length costs the same."""
+"""A step's voltage and charge are kept at these ages, so that a step of any length costs the same."""
 _CONSTANT = 0.1
 
 
@@ -36,14 +36,14 @@ class Steps:
                 opening = {name: int(rows[name][start]) for name in ("step", "direction", "gaps")}
                 before = self.open["tail"][-1] if self.open.get("gaps") == opening["gaps"] else first
                 closed += self.finish(opening["direction"])
-                self.open = {**opening, "before": before, "first": first, "tail": [], "marks": []}
+                self.open = {**opening, "before": before, "first": first, "tail": [], "marks": [], "marks_Ah": []}
             step = self.open
             newest = [_row(rows, index) for index in range(max(stop - 2, start), stop)]
             step["tail"] = [*step["tail"], *newest][-2:]
-            if not step["direction"]:
-                marks_to_come_ns = step["first"]["time_ns"] + _MARKS_NS[len(step["marks"]) :]
-                due = start + np.searchsorted(rows.time_ns[start:stop], marks_to_come_ns)
-                step["marks"] += rows["voltage_V"][due[due < stop]].tolist()
+            marks_to_come_ns = step["first"]["time_ns"] + _MARKS_NS[len(step["marks"]) :]
+            due = start + np.searchsorted(rows.time_ns[start:stop], marks_to_come_ns)
+            step["marks"] += rows["voltage_V"][due[due < stop]].tolist()
+            step["marks_Ah"] += rows["charge_Ah"][due[due < stop]].tolist()
         return closed
 
     def finish(self, next_direction: int = 0) -> list[Step]:

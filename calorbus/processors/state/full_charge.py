@@ -10,6 +10,8 @@ _HOLD_LEVELS, _HOLD_S, _TAPER_SHARE = 3, 60.0, 0.6
 _NOISY_LEVELS, _NOISY_TAPER_SHARE, _LEAST_FALLS, _SCATTER_PER_FALL = 20, 0.2, 30, 50
 """A badly regulated hold wanders by tens of millivolts. It shows in how often, and how far, the voltage falls."""
 _NEARLY_FULL, _WHOLE_CHARGE, _PULSE = 0.995, 0.9, 0.5
+_PULSE_SHARE = 0.25
+"""Of the charge so far. A step that moves less is one of several pulses."""
 _ASSUMED = (
     "A charge of over 90 % of the capacity, ending at {:.3f} V without a hold, is taken as full. "
     "If that is wrong, set full_voltage_V under [processors.state]."
@@ -29,6 +31,8 @@ class FullCharge:
         self.tail = Rows()
         self.rows = self.falls = self.fallen_uV = 0
         self.step_from_Ah = np.nan
+        self.was_steady = self.passed_over = False
+        """Whether the last full charge was a steady one, and whether a train of pulses has ended short of it since."""
         self.last_pulse: tuple[float, float] | None = None
         """The charge and voltage after a pulse that would be full if no other came after it."""
 
@@ -62,12 +66,15 @@ class FullCharge:
         tapered = tapered or _tapered(tail, reached, noisy_levels, _NOISY_TAPER_SHARE)
         counted_full = 1 + (charge_Ah - self.at_Ah) / self.capacity_Ah >= _NEARLY_FULL
         whole = charge_Ah - half_start_Ah >= _WHOLE_CHARGE * self.capacity_Ah
+        is_pulse = charge_Ah - self.step_from_Ah < _PULSE_SHARE * (charge_Ah - half_start_Ah)
         assumption, self.last_pulse = "", None
         if self.given_V:
             full = end_V >= self.given_V - _LEVEL_V
         elif tapered:
             full = not end_V < self.hold_V - 10 * _LEVEL_V  # a hold well below the usual one is a partial charge
             self.hold_V = end_V if full else self.hold_V
+        elif is_pulse and self.was_steady:  # a GITT reaches the voltage limit elsewhere than the usual charge does
+            full, self.passed_over = False, True
         elif np.isnan(self.hold_V) and whole and (counted_full or np.isnan(self.at_Ah)) and not end_V < self.cut_off_V:
             if np.isnan(self.at_Ah) and charge_Ah - self.step_from_Ah < _PULSE * self.capacity_Ah:
                 self.last_pulse = (charge_Ah, end_V)
@@ -76,12 +83,15 @@ class FullCharge:
             full, self.cut_off_V = True, end_V - _LEVEL_V
         else:
             full = counted_full or (np.isnan(self.hold_V) and end_V >= self.cut_off_V)
-        self.at_Ah = charge_Ah if full else self.at_Ah
+        if full:
+            self.at_Ah, self.was_steady, self.passed_over = charge_Ah, tapered or not is_pulse, False
         return assumption
 
     def end_half(self, *, by_gap: bool) -> str:
         """Only now is the last pulse of a train known to be the last. Returns any assumption that was made."""
         pulse, self.last_pulse = self.last_pulse, None
+        # If the next charge is pulsed too, that is how this cell is charged.
+        self.was_steady, self.passed_over = self.was_steady and not self.passed_over and not by_gap, False
         if pulse is None or by_gap:
             return ""
         self.at_Ah, self.cut_off_V = pulse[0], pulse[1] - _LEVEL_V

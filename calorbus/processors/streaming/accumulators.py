@@ -29,6 +29,12 @@ def known_mean(values: Floats) -> float:
     return float(known.mean()) if len(known) else np.nan
 
 
+def known_median(values: Floats) -> float:
+    """The median of the finite values; NaN if there are none."""
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else np.nan
+
+
 class Previous:
     """Each value's predecessor; the very first is its own."""
 

@@ -10,7 +10,10 @@ from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.streaming.accumulators import runs
 
 Half = dict[str, Any]
-"""`cycle`, `direction`, `start_ns`, `end_ns`, `gaps`, `full_Ah` (the charge at SoC 1), and `bins`: Rows of means."""
+"""`cycle`, `direction`, `start_ns`, `end_ns`, `gaps`, `full_Ah` (the charge at SoC 1), and `bins`: Rows of means.
+
+`loads` counts how often the current was switched on in the half-cycle's direction.
+"""
 
 STATE_INPUTS = ("state.charge_Ah", "state.soc", "state.cycle", "state.half", "state.direction", "state.gaps")
 _WIDEST_HOLE = 0.03
@@ -46,7 +49,10 @@ class Halves:
                 if self.open["gaps"] == which["gaps"]:  # a full charge is recognised only once it is over
                     self.open["full_Ah"] = full_Ah(start)
                 closed += self.finish()
-            self.open = self.open or {**which, "start_ns": int(rows.time_ns[start])}
+            self.open = self.open or {**which, "start_ns": int(rows.time_ns[start]), "loads": 0, "is_loaded": False}
+            loaded = np.r_[self.open["is_loaded"], usable[start:stop]]
+            self.open["loads"] += int((loaded[1:] & ~loaded[:-1]).sum())
+            self.open["is_loaded"] = bool(loaded[-1])
             self.open |= {"end_ns": int(rows.time_ns[stop - 1]), "full_Ah": full_Ah(stop - 1)}
             part = Rows(rows.time_ns[start:stop], {name: rows[name][start:stop] for name in self.names})
             self._gather(part if usable[start:stop].all() else part[usable[start:stop]])
@@ -103,25 +109,38 @@ def soc_grid(half: Half, full_Ah: float, capacity_Ah: float, points_per_capacity
     return np.arange(np.ceil(low * points_per_capacity), high * points_per_capacity) / points_per_capacity
 
 
+def usual_current_A(half: Half) -> float:
+    """The median over the charge that was moved. The half-cycle must have gathered `current_A`."""
+    return float(np.median(half["bins"]["current_A"]))
+
+
 def is_slow(half: Half, capacity_Ah: float) -> bool:
-    """Whether a half-cycle, which must have its usual `current_A`, is slow enough for a check-up."""
-    return abs(half["current_A"]) <= _CHECK_UP_C_RATE * capacity_Ah
+    """Whether a half-cycle is slow enough for a check-up."""
+    return abs(usual_current_A(half)) <= _CHECK_UP_C_RATE * capacity_Ah
 
 
 class Pairs:
-    """Pairs each half-cycle with the one before, if that is still single and covers the same charge."""
+    """Pairs each half-cycle with the one before, if that is still single and covers the same charge.
 
-    def __init__(self, capacity_Ah: float) -> None:
-        self.least_Ah = _LEAST_OVERLAP * capacity_Ah
+    After a partial cycle, all pairs then reach across two cycles. If it `keeps_step`, they return to the cycles: one
+    charge is used twice, or not at all. Either way each discharge is in one pair at most.
+    """
+
+    def __init__(self, capacity_Ah: float, *, keeps_step: bool = False) -> None:
+        self.capacity_Ah, self.keeps_step = capacity_Ah, keeps_step
         self.recent: list[Half] = []
+        self.is_out_of_step = False
 
-    def add(self, half: Half, *, waits: bool = False) -> list[tuple[Half, Half]]:
-        """The pair that this half completes, as (charge, discharge), both with the later one's `full_Ah`.
-
-        If it `waits`, it is kept for the half that comes after it.
-        """
+    def add(self, half: Half) -> list[tuple[Half, Half]]:
+        """The pair that this half completes, as (charge, discharge), both with the later one's `full_Ah`."""
         self.recent = [*self.recent[-1:], {**half, "paired": False}]
-        return [] if waits or self.recent[0]["paired"] else self._pair(_CLOSE_MATCH)
+        earlier, is_check_up = self.recent[0], is_slow(half, self.capacity_Ah)
+        # A check-up's first half belongs with its second, not with the fast half before it.
+        waits = is_check_up and abs(usual_current_A(earlier)) > 2 * abs(usual_current_A(half))
+        is_free = not waits and not earlier["paired"]
+        if self.is_out_of_step and half["direction"] < 0 and not (is_check_up or is_slow(earlier, self.capacity_Ah)):
+            is_free, self.is_out_of_step = half["cycle"] == earlier["cycle"], False
+        return self._pair(_CLOSE_MATCH) if is_free else []
 
     def finish(self) -> list[tuple[Half, Half]]:
         """A last discharge that is still single accepts any overlap, and a charge that is paired already."""
@@ -134,8 +153,9 @@ class Pairs:
         lows, highs = np.transpose([half["bins"]["charge_Ah"][[0, -1]] for half in self.recent])
         overlap_Ah = highs.min() - lows.max()
         widest_Ah = (highs - lows).max()
-        if overlap_Ah < max(self.least_Ah, least_share * widest_Ah):
+        if overlap_Ah < max(_LEAST_OVERLAP * self.capacity_Ah, least_share * widest_Ah):
             return []
         earlier["paired"] = later["paired"] = True
+        self.is_out_of_step = self.keeps_step and earlier["cycle"] != later["cycle"]
         earlier = {**earlier, "full_Ah": later["full_Ah"], "end_ns": later["end_ns"]}
         return [(earlier, later) if earlier["direction"] > 0 else (later, earlier)]

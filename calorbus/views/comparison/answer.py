@@ -77,7 +77,9 @@ def _paragraphs(study: Study, health: Values, cycle: int) -> Iterator[tuple[str,
     health = {cell: value for cell, value in health.items() if _cycles_until(study, cell, cycle) >= FEWEST_TREND_CYCLES}
     alarmed = [cell for cell, view in study.views.items() if view.raised_alarms()]
     groups = _by_group(study, health)
-    if not health:
+    if not health and any(len(rows) and np.isnan(rows["soh"][-1]) for rows in study.ordinary.values()):
+        yield "What was found", "The cells' state of health is unknown, since their discharges stop at a fixed charge."
+    elif not health:
         yield "What was found", "A trend needs three whole cycles of one protocol. Most cells have fewer."
     elif len(groups) < 2:
         yield "What was found", _cells_found(health, cycle)

@@ -40,6 +40,8 @@ class Quantity:
     """The field with the value's standard uncertainty. Older results may lack it."""
     by_method: bool = False
     """Whether the rows have a `method`, of which all cells must be shown by the same: see `views.profiles.METHODS`."""
+    needs_like_cycles: bool = False
+    """Whether it is spoilt in a cycle that is not `comparable`, as a mean over the cycle's range is."""
     x: str | None = None
     """For a curve at one cycle, the field along the horizontal axis; None for a trend, with one value a cycle."""
     x_label: str = ""
@@ -83,6 +85,7 @@ DELTA_VOLTAGE = Quantity(
     "cycles",
     (("delta_voltage_V",),),
     scale=1000,
+    needs_like_cycles=True,
     note="Mean charge voltage minus mean discharge voltage. It grows with the cell's resistance.",
 )
 HEAT = Quantity(
@@ -91,6 +94,7 @@ HEAT = Quantity(
     "J",
     "cycles",
     (("charge_heat_W", "charge_s"), ("discharge_heat_W", "discharge_s")),
+    needs_like_cycles=True,
     note="Released during the charge and the discharge together, without the rests.",
 )
 ENTROPY_DRIFT = Quantity(
@@ -98,11 +102,11 @@ ENTROPY_DRIFT = Quantity(
     "Entropy drift",
     "J/mol/K",
     "fingerprint",
-    (("drift_J_per_mol_K",),),
+    (("drift_at_ocv_J_per_mol_K",),),
     only={"region": WHOLE_PROFILE},
-    std="drift_std_J_per_mol_K",
+    std="drift_at_ocv_std_J_per_mol_K",
     by_method=True,
-    note="Change in the mean of the entropy profile since the cell's reference cycle.",
+    note="Change in the mean of the entropy profile since the cell's reference cycle, at equal OCV.",
 )
 PEAK_TEMPERATURE = Quantity("peak_temperature", "Peak temperature", "°C", "cycles", (("peak_degC",),))
 TRENDS = (HEALTH, CAPACITY, DELTA_VOLTAGE, HEAT, ENTROPY_DRIFT, PEAK_TEMPERATURE)

@@ -15,13 +15,13 @@ from calorbus.views.drawing.thinning import broken
 from calorbus.views.reading.cell_view import CellView
 from calorbus.views.reading.digests import where
 from calorbus.views.reading.profiles import best_method, last_curve
-from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES, ordinary_cycles
+from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES, like_cycles, ordinary_cycles
 
 NEAR_CYCLES = 5
 """A cell without a curve at the chosen cycle is shown at its nearest, if that is no further away than this."""
 _MOST_GRID_POINTS = 400
 _CYCLE_FIELDS = (
-    *("cycle", "protocol", "charge_Ah"),
+    *("cycle", "protocol", "comparable", "charge_Ah"),
     *(name for quantity in TRENDS if quantity.stream == "cycles" for name in quantity.fields),
 )
 
@@ -125,7 +125,8 @@ class Study:
 
     def _trend_rows(self, cell: str, quantity: Quantity) -> Rows:
         if quantity.stream == "cycles":
-            return self._usable(cell, quantity, self.ordinary[cell])
+            ordinary = self.ordinary[cell]
+            return self._usable(cell, quantity, like_cycles(ordinary) if quantity.needs_like_cycles else ordinary)
         fields = ("cycle", "method", *quantity.fields, *filter(None, [quantity.std]))
         rows = self.views[cell].rows(quantity.stream, fields, **quantity.only)
         return self._usable(cell, quantity, self._ordinary_only(cell, rows))

@@ -63,10 +63,11 @@ class Comparison:
         return _split(_chart(quantity, [query], [quantity.key], ""), quantity.key, by)
 
     def _cells_by_throughput(self, quantity: Quantity) -> Json:
-        """Every cycle adds to the throughput. Only a whole one has a `soh`, which hides the others' values."""
+        """Every cycle adds to the throughput. Only a whole one has an efficiency, which hides the others' values."""
         throughput = " + ".join(f'cumulative_sum(sum("{side}_Ah"))' for side in ("charge", "discharge"))
         value = quantity.formula(lambda name: f"last({quoted(name)})")
-        columns = [f"{throughput} AS {quoted(_THROUGHPUT)}", f'{value} + 0 * last("soh") AS {quoted(quantity.key)}']
+        if_whole = f'{value} + 0 * last("coulombic_efficiency")'
+        columns = [f"{throughput} AS {quoted(_THROUGHPUT)}", f"{if_whole} AS {quoted(quantity.key)}"]
         where = [CHOSEN_CELLS, only_newest(quantity.stream)]
         query = self._queries.select(columns, [quantity.stream], where, [EACH_MINUTE, "cell"], "fill(none)")
         drawn = replace(quantity, title=f"{quantity.title} by throughput")
@@ -110,6 +111,8 @@ class Comparison:
             where += ['"cycle" = ${cycle}', *(["\"method\" = '${method}'"] if quantity.by_method else [])]
         else:
             where.append(f'"protocol" !~ /^{any_of(NOT_WHOLE)}$/')
+        if quantity.needs_like_cycles:
+            where.append('"comparable" = 1')
         columns = [*map(quoted, x), f"{quantity.formula(quoted)} AS {quoted(column)}"]
         return Query(self._queries.select(columns, [quantity.stream], where, by))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calorbus.api import Rows
-from calorbus.processors.ageing.cycles import QUANTITIES
+from calorbus.processors.ageing.cycle_fields import QUANTITIES
 from calorbus.processors.ageing.differential import CURVES
 from calorbus.processors.ageing.protocols import GAP, NOT_WHOLE, PARTIAL, UNFINISHED, commonest
 from calorbus.views.drawing.curves import Detail, Pace, StreamPlots
@@ -17,7 +17,7 @@ from calorbus.views.parts import Curve, Figure, Paragraph, Part, Table
 from calorbus.views.reading.cell_view import CellView
 from calorbus.views.reading.digests import where
 from calorbus.views.wording.labels import field_label
-from calorbus.views.wording.verdict import thousand_slopes
+from calorbus.views.wording.verdict import like_cycles, thousand_slopes
 
 PAGE, CHECK_UPS = "Ageing", "Check-ups"
 PAGES = (PAGE, CHECK_UPS)
@@ -40,17 +40,19 @@ def parts(view: CellView) -> Iterator[Part]:
         yield from _trend_tables(cycles, ordinary, view.rows("trends"))
         yield from _curves_by_protocol(view, cycles)
         yield from _peaks(where(view.rows("peaks"), protocol=ordinary), ordinary)
-    for fault in NOT_WHOLE:
-        numbers = where(cycles, protocol=fault)["cycle"]
+    left_out = {why: where(cycles, protocol=fault)["cycle"] for fault, why in _WHY.items()}
+    whole = cycles["cycle"][~np.isin(cycles["protocol"], NOT_WHOLE)]
+    left_out["charged another range than it discharged"] = np.setdiff1d(whole, like_cycles(cycles)["cycle"])
+    for why, numbers in left_out.items():
         if len(numbers):
             listed = ", ".join(map(str, numbers[:20])) + (f" and {len(numbers) - 20} more" if len(numbers) > 20 else "")
             which = f"Cycle {listed}" if len(numbers) == 1 else f"Each of the cycles {listed}"
-            yield Paragraph(f"{which} {_WHY[fault]}, and is in no trend.", page=PAGE)
+            yield Paragraph(f"{which} {why}, and is in no trend.", page=PAGE)
 
 
 def _trend_tables(cycles: Rows, ordinary: str, trends: Rows) -> Iterator[Table]:
     for protocol, count in Counter(cycles["protocol"]).most_common():
-        rows = list(_trend_rows(where(cycles, protocol=protocol), where(trends, protocol=protocol)))
+        rows = list(_trend_rows(like_cycles(where(cycles, protocol=protocol)), where(trends, protocol=protocol)))
         if rows:
             yield Table(
                 f"Trends of {count} {'ordinary ' if protocol == ordinary else ''}cycles: {protocol}",

@@ -9,6 +9,7 @@ from calorbus.runtime.campaign.corrections import Correction
 from calorbus.views.parts import Part, Table, Verbatim, plus_minus, signed, utc_text
 from calorbus.views.reading.cell_view import CellView
 from calorbus.views.reading.corrected import corrections_of_cell
+from calorbus.views.wording.labels import ocv_sources
 
 PAGE = "Assumptions"
 PAGES = (PAGE,)
@@ -16,11 +17,6 @@ _PROFILE_BAND = (
     "It adds an allowance for the method's own error: that of the OCV, and of heat that the cell releases late. "
     "The allowance is empirical, and grows with the polarisation."
 )
-_OCV_ORIGINS = {
-    "table": "the cell's `ocv` table, whose state of charge must span the same capacity as the cell's",
-    "mean voltage": "the mean of a cycle's charge and discharge voltage, which stands in for a measured OCV",
-    "gitt": "GITT",
-}
 
 
 def parts(view: CellView) -> Iterator[Part]:
@@ -77,9 +73,8 @@ def _heat(view: CellView, inputs: dict[str, str], measured: bool) -> Iterator[tu
 
 def _entropy(view: CellView) -> Iterator[tuple[str, str]]:
     if len(curves := view.rows("ocv_curve")):
-        origins = [_OCV_ORIGINS.get(origin.lower(), origin) for origin in dict.fromkeys(curves["origin"])]
-        renewed = " Each curve holds until the next is known." if len(np.unique(curves.time_ns)) > 1 else ""
-        yield "Open-circuit voltage", f"From {'; and from '.join(origins)}.{renewed}"
+        rows = "The rows of the heat's split use the newest curve, and a cycle's figures its own."
+        yield "Open-circuit voltage", f"It is taken {ocv_sources(curves)}. {rows}"
     if "reversible_W" in view.summary("heat_split").known:
         yield (
             "Parts of the heat",

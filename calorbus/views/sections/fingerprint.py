@@ -1,14 +1,13 @@
-"""The entropy fingerprint of the ordinary cycles, and the half-cell fit."""
+"""The entropy fingerprint of the ordinary cycles."""
 
 from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
-from calorbus.api import Rows, UserError
+from calorbus.api import Rows
 from calorbus.physics.fingerprint import configurational_J_per_mol_K
 from calorbus.processors.ageing.fingerprint import CHECK_UP, WHOLE_PROFILE
-from calorbus.processors.ageing.half_cells import read_half_cell
 from calorbus.processors.ageing.protocols import commonest
 from calorbus.views.parts import Curve, Figure, Part, Table
 from calorbus.views.reading.cell_view import CellView
@@ -19,9 +18,11 @@ from calorbus.views.wording.labels import value_label
 
 PAGES = (PAGE,)
 _ENTROPY = "Entropy (J/mol/K)"
-_DRIFT, _DRIFT_STD = "drift_J_per_mol_K", "drift_std_J_per_mol_K"
+_DRIFT, _DRIFT_AT_SOC = "drift_at_ocv_J_per_mol_K", "drift_J_per_mol_K"
+_STDS = {_DRIFT: "drift_at_ocv_std_J_per_mol_K", _DRIFT_AT_SOC: "drift_std_J_per_mol_K"}
 _OVER_CYCLES = (
-    ("Entropy drift", _DRIFT, "Change in mean entropy (J/mol/K)"),
+    ("Entropy drift", _DRIFT, "Change at equal OCV (J/mol/K)"),
+    ("Entropy drift at equal state of charge, with the fade", _DRIFT_AT_SOC, "Change in mean entropy (J/mol/K)"),
     ("Entropy's correlation with capacity", "pearson_capacity", "Pearson coefficient so far"),
     ("Entropy's correlation with ΔV", "pearson_delta_voltage", "Pearson coefficient so far"),
 )
@@ -29,17 +30,18 @@ _STATISTICS = ("highest", "upper_quartile", "median", "mean", "lower_quartile", 
 
 
 def parts(view: CellView) -> Iterator[Part]:
-    """The drift and correlations by region, the newest fingerprint, and the fits to the newest profile."""
+    """The drift and correlations by region, the newest fingerprint, and the ideal curve over the newest profile."""
     every = view.rows("fingerprint")
     if not len(every):
         return
+    every = Rows(every.time_ns, dict.fromkeys([*_STDS, *_STDS.values()], np.nan) | every.columns)  # older results
     wholes = where(every, region=WHOLE_PROFILE)
     protocol = commonest(wholes["protocol"][wholes["protocol"] != CHECK_UP]) or CHECK_UP
     ordinary = where(every, protocol=protocol)
     method = best_method(ordinary["method"])
     found, note = where(ordinary, method=method), f"From {METHODS.get(method, method)}. Protocol: {protocol}."
     check_ups = where(every, protocol=CHECK_UP)
-    if len(check_ups) and protocol != CHECK_UP:
+    if len(set(check_ups["cycle"])) > 1 and protocol != CHECK_UP:
         title, name, label = _OVER_CYCLES[0]
         slow = "From the slow cycles, which give the most reliable drift."
         yield Figure(f"{title} in check-ups", _by_region(check_ups, name), "Cycle", label, page=PAGE, note=slow)
@@ -52,11 +54,9 @@ def parts(view: CellView) -> Iterator[Part]:
     curves = [Curve(whole["cycle"], whole[f"{n}_J_per_mol_K"], n.replace("_", " "), style=style) for n in _STATISTICS]
     yield Figure("Statistics of the entropy profile", curves, "Cycle", _ENTROPY, page=PAGE, note=note)
     yield _latest_table(ordinary)
-    profiles = view.rows("entropy_profile")
-    profile = where(profiles, method=method, cycle=whole["cycle"][-1])
+    profile = where(view.rows("entropy_profile"), method=method, cycle=whole["cycle"][-1])
     if len(profile):
         yield _configurational(view, profile, regions)
-    yield from _half_cells(view, where(view.rows("half_cells"), protocol=protocol), profiles)
 
 
 def _by_region(found: Rows, name: str) -> list[Curve]:
@@ -64,21 +64,20 @@ def _by_region(found: Rows, name: str) -> list[Curve]:
     curves = []
     for region in dict.fromkeys(found["region"]):
         rows = where(found, region=region)
-        std = rows.columns.get(_DRIFT_STD) if (name, region) == (_DRIFT, WHOLE_PROFILE) else None
+        std = rows[_STDS[name]] if name in _STDS and region == WHOLE_PROFILE else None
         curves.append(Curve(rows["cycle"], rows[name], value_label("region", region), std=std))
     return curves
 
 
 def _latest_table(found: Rows) -> Table:
-    names = ("mean_J_per_mol_K", _DRIFT, _DRIFT_STD, "pearson_capacity", "pearson_delta_voltage")
-    found = Rows(found.time_ns, {_DRIFT_STD: np.nan} | found.columns)  # older results have none
+    names = ("mean_J_per_mol_K", _DRIFT, _STDS[_DRIFT], _DRIFT_AT_SOC, "pearson_capacity", "pearson_delta_voltage")
     latest = {key: index for index, key in enumerate(zip(found["method"], found["region"], strict=True))}
     rows = []
     for (method, region), index in sorted(latest.items(), key=lambda item: list(METHODS).index(item[0][0])):
         extent = f"{found['soc_low'][index]:z.2f} to {found['soc_high'][index]:z.2f}"
         rows.append([method, value_label("region", region), extent, *(float(found[name][index]) for name in names)])
-    header = ["Method", "Region", "State of charge", "Mean (J/mol/K)", "Drift (J/mol/K)", "Its uncertainty"]
-    header += ["r with capacity", "r with ΔV"]
+    header = ["Method", "Region", "State of charge", "Mean (J/mol/K)", "Drift at equal OCV", "Its uncertainty"]
+    header += ["Drift at equal state of charge", "r with capacity", "r with ΔV"]
     note = "Anything that changes steadily correlates with capacity: judge r together with the size of the drift."
     return Table("Entropy fingerprint", header, rows, page=PAGE, note=note)
 
@@ -95,30 +94,3 @@ def _configurational(view: CellView, profile: Rows, regions: dict[str, Rows]) ->
     ]
     note = f"R·ln((x₂ − x)/(x − x₁)) from {low:.2f} to {high:.2f}, moved by {offset:.1f} J/mol/K for thermal entropy."
     return Figure("Ideal configurational entropy", curves, "State of charge", _ENTROPY, page=PAGE, note=note)
-
-
-def _half_cells(view: CellView, fits: Rows, profiles: Rows) -> Iterator[Figure]:
-    configured = view.campaign.processors.get(view.cell, {}).get("half_cells")
-    fits = fits[np.isfinite(fits["slippage_mAh"])] if len(fits) else fits
-    if not configured or not len(fits):
-        return
-    settings = configured.settings.model_dump()
-    try:
-        tables = {side: read_half_cell(settings[side]) for side in ("positive", "negative")}
-    except UserError:  # the results stand without their overlay
-        return
-    for index in sorted({0, len(fits) - 1}):
-        profile = where(profiles, method=settings["method"], cycle=fits["cycle"][index])
-        charge_mAh = 1000 * (profile["soc"] - 1) * (view.campaign.cells[view.cell].capacity_Ah or np.nan)
-        positive, negative = (
-            table.at((charge_mAh - fits[f"{side}_offset_mAh"][index]) / fits[f"{side}_mass_g"][index])
-            for side, table in tables.items()
-        )
-        curves = [
-            Curve(charge_mAh, profile["dudt_mV_per_K"], "Full cell", style="points"),
-            Curve(charge_mAh, positive - negative, "Positive minus negative"),
-            Curve(charge_mAh, positive, "Positive", style="dashes"),
-            Curve(charge_mAh, negative, "Negative", style="dashes"),
-        ]
-        title = f"Half-cell fit of cycle {fits['cycle'][index]}"
-        yield Figure(title, curves, "Charge from the end of charge (mAh)", "dU/dT (mV/K)", page=PAGE)

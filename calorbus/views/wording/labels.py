@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from calorbus.api import Field
+from calorbus.api import Field, Rows
 from calorbus.bus.units import unit_of
 
 _SPOKEN = {
@@ -72,6 +72,12 @@ _AXES = {
 """Fields whose short names suit a legend, but not an axis."""
 _NAMES = {"band_mV_per_K": "Standard uncertainty", "agreement_mV_per_K": "Difference between two methods"}
 _MOST_LISTED = 6
+_OCV_CORRECTORS = {
+    "GITT": "GITT",
+    "check-up": "a slow check-up",
+    "slower run": "a slower cycle",
+    "table": "a given table",
+}
 
 
 def field_label(field: Field) -> str:
@@ -149,3 +155,13 @@ def listed(names: Sequence[str]) -> str:
     if len(names) > _MOST_LISTED:
         return f"{', '.join(names[: _MOST_LISTED - 1])} and {len(names) - _MOST_LISTED + 1} more"
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def ocv_sources(curves: Rows) -> str:
+    """Words for where the OCV came from, to follow 'taken', given the rows of `ocv_curve`."""
+    if len(curves) and not curves["cycle"].any():
+        return "from a given table"
+    origins = dict.fromkeys(curves["origin"][curves["cycle"] > 0]) if len(curves) else {}
+    correctors = [_OCV_CORRECTORS[origin] for origin in origins if origin in _OCV_CORRECTORS]
+    own = "from the cycle's charge and discharge voltage, with losses that grow as the current to the power 0.7"
+    return f"{own}, and corrected by {listed(correctors)}" if correctors else own

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from calorbus.api import Rows
+from calorbus.processors.ageing.fingerprint import CHECK_UP, WHOLE_PROFILE
 from calorbus.processors.ageing.protocols import NOT_WHOLE, commonest
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.monitoring.health import span_text
@@ -27,7 +28,10 @@ FEWEST_TREND_CYCLES = 3
 _TREND_ROWS = 4000
 _GRADES = {
     "good": "The entropy profile is good.",
-    "rough": "The entropy profile is rough: read its shape, not its exact values.",
+    "rough": (
+        "The entropy profile is rough. Its values hold within their uncertainty, but its peaks and steps may be "
+        "flatter than the cell's: a fast cycle shrinks them."
+    ),
     "none": "The entropy profile cannot be trusted.",
 }
 _SCALES = {
@@ -82,13 +86,13 @@ def verdict_of(view: CellView) -> Verdict:
     quality = _quality_of(view, profile)
     found = list(_ageing_found(ordinary))
     if len(profile):
-        found += _entropy_found(profile, quality)
+        found += [*_entropy_found(profile, quality), *_drift_found(view, ordinary)]
         trust = [*_trust(profile, quality), *_later_doubt(view, profile, ordinary)]
     else:
         cause = main_causes(view, plan_of(view)).get("entropy_profile") or quality.get("limit")
         found += ["There is no entropy profile from cycling.", *([cause] if cause else [])]
         trust = []
-    found += _other_methods(view)
+    found += [*_modes_found(view), *_other_methods(view)]
     if any(warning.code in COUNTS_FOR_S for warning in view.warnings()):
         trust.append("There are warnings about this cell's data. Read them before you use these values.")
     improve = [quality["advice"]] if quality.get("advice") else []
@@ -100,6 +104,11 @@ def ordinary_cycles(cycles: Rows) -> Rows:
     """The rows of `cycles` that have its commonest protocol: whole cycles, without the check-ups."""
     protocol = commonest(cycles["protocol"]) if len(cycles) else None
     return where(cycles, protocol=protocol) if protocol else cycles[:0]
+
+
+def like_cycles(cycles: Rows) -> Rows:
+    """The rows of `cycles` whose means can be compared with one another. Older results do not say: then all."""
+    return where(cycles, comparable=1) if "comparable" in cycles else cycles
 
 
 def whole_cycles(cycles: Rows) -> int:
@@ -129,13 +138,18 @@ def _capacity_text(capacity_Ah: float) -> str:
 def _ageing_found(ordinary: Rows) -> Iterator[str]:
     if not len(ordinary):
         return
-    first, last = ordinary["cycle"][[0, -1]]
+    last = ordinary["cycle"][-1]
     gave = f"The cell gave {_capacity_text(ordinary['discharge_Ah'][-1])} in cycle {last}"
     if len(ordinary) < FEWEST_TREND_CYCLES:
         yield f"{gave}. A trend needs three whole cycles of one protocol."
         return
-    yield f"{gave}, which is {100 * ordinary['soh'][-1]:.1f} % of its capacity in cycle {first}."
-    first_mV, last_mV = 1000 * ordinary["delta_voltage_V"][[0, -1]]
+    if math.isfinite(ordinary["soh"][-1]):
+        first = ordinary["cycle"][np.isfinite(ordinary["soh"])][0]
+        yield f"{gave}, which is {100 * ordinary['soh'][-1]:.1f} % of its capacity in cycle {first}."
+    else:
+        yield f"{gave}. Its state of health is unknown, since its discharges stop at a fixed charge."
+    like = like_cycles(ordinary)
+    first_mV, last_mV = 1000 * like["delta_voltage_V"][[0, -1]] if len(like) > 1 else (np.nan, np.nan)
     if math.isfinite(first_mV + last_mV):
         same = round(first_mV) == round(last_mV)
         change = f"stayed at {last_mV:.0f} mV" if same else f"went from {first_mV:.0f} to {last_mV:.0f} mV"
@@ -149,6 +163,35 @@ def _entropy_found(profile: Rows, quality: Quality) -> list[str]:
     low, high = (signed(f"{value:+z.2f}") for value in (np.nanmin(dudt), np.nanmax(dudt)))
     covered = f"from {100 * soc.min():z.0f} to {100 * soc.max():z.0f} % state of charge"
     return [f"In cycle {profile['cycle'][0]}, dU/dT lies between {low} and {high} mV/K, measured {covered}."]
+
+
+def _drift_found(view: CellView, ordinary: Rows) -> Iterator[str]:
+    """The entropy's change at equal OCV: in the check-ups once they recur, or else in the ordinary cycles."""
+    rows = where(view.newest("fingerprint", _TREND_ROWS), region=WHOLE_PROFILE, preferred=1)
+    if len(ordinary) < FEWEST_TREND_CYCLES or "drift_at_ocv_J_per_mol_K" not in rows or not len(rows):
+        return
+    protocol = CHECK_UP if rows["protocol"][-1] == CHECK_UP else ordinary["protocol"][0]
+    rows = where(rows, protocol=protocol)
+    rows = rows[np.isfinite(rows["drift_at_ocv_J_per_mol_K"] + rows["drift_at_ocv_std_J_per_mol_K"])]
+    if len(rows) and rows["points"][-1] > 1:
+        drift, std = rows["drift_at_ocv_J_per_mol_K"][-1], rows["drift_at_ocv_std_J_per_mol_K"][-1]
+        change = "has changed by" if abs(drift) > 2 * std else "shows no clear change:"
+        size = signed(plus_minus(drift, std, "J/mol/K"))
+        yield f"At equal OCV, the mean entropy {change} {size} up to cycle {rows['cycle'][-1]}."
+
+
+def _modes_found(view: CellView) -> Iterator[str]:
+    rows = view.rows("half_cells")
+    rows = rows[rows["lli_std_percent"] > 0] if "lli_std_percent" in rows else Rows()  # the first check-up has none
+    if len(rows):
+        lithium, positive, negative = (
+            signed(plus_minus(rows[f"{mode}_percent"][-1], rows[f"{mode}_std_percent"][-1], "%"))
+            for mode in ("lli", "lam_positive", "lam_negative")
+        )
+        yield (
+            f"From its first check-up to cycle {rows['cycle'][-1]}, it has lost {lithium} of its lithium, {positive} "
+            f"of its positive and {negative} of its negative active material."
+        )
 
 
 def _other_methods(view: CellView) -> Iterator[str]:
@@ -206,6 +249,9 @@ def _ageing_headlines(view: CellView, ordinary: Rows) -> Iterator[tuple[str, str
     if not len(ordinary):
         return
     yield "Discharge capacity", _capacity_text(ordinary["discharge_Ah"][-1])
+    if len(ordinary) > 1 and math.isnan(ordinary["soh"][-1]):
+        yield "State of health", "unknown"
+        return
     if len(ordinary) > 1:
         yield "State of health", f"{100 * ordinary['soh'][-1]:.1f} % in cycle {ordinary['cycle'][-1]}"
     fade = where(view.newest("trends", _TREND_ROWS), protocol=ordinary["protocol"][0], quantity="discharge_Ah")

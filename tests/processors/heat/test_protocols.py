@@ -79,8 +79,9 @@ def test_check_ups_serve_as_the_ocv_and_are_the_preferred_trend():
     assert max(fits[0].band, fits[-1].band) < 0.02
     profiles, drift = results["entropy_profile"], results["fingerprint"]
     assert set(profiles["ocv_origin"][profiles["method"] == "fit"]) == {"check-up"}
-    assert set(drift["protocol"][drift["preferred"] == 1]) == {"check-up"}
-    assert list(np.unique(drift["cycle"][drift["preferred"] == 1])) == [1, 8]
+    assert list(np.unique(drift["cycle"][drift["protocol"] == "check-up"])) == [1, 8]
+    assert set(drift["method"][drift["preferred"] == 1]) == {"fit"}
+    assert set(drift["protocol"][(drift["preferred"] == 1) & (drift["cycle"] == 8)]) == {"check-up"}
     # The resistance grew by 20 %, and the entropy did not change.
     assert np.mean(np.abs(drift["drift_J_per_mol_K"]) <= 2 * drift["drift_std_J_per_mol_K"]) > 0.95
 

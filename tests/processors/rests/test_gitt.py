@@ -103,10 +103,13 @@ def test_gitt_renews_the_ocv_for_the_cycles_that_follow(tmp_path, table):
         assert_same(derive_in_pieces(campaign, measured, tmp_path, seed), derived)
 
 
-def test_a_short_train_leaves_the_ocv_alone():
-    derived = derive(CAMPAIGN, logged((*CYCLE, *train(-0.7, 5), (-0.7, 2520), *CYCLE[1:])))
-    assert len(derived["gitt"]) == 5
-    assert set(derived["ocv_curve"]["origin"]) == {"mean voltage"}
+def test_a_short_train_corrects_the_ocv_where_it_reaches():
+    steps = (*CYCLE, *train(-0.7, 8), (-0.7, 1980), *CYCLE[1:], (-1.4, 1710), (0, 600), (0.35, 6840), (0, 600))
+    curves = derive(CAMPAIGN, logged(steps))["ocv_curve"]
+    last = curves[curves["cycle"] == 3]
+    reached = (last["soc"] > 0.65) & (last["soc"] < 0.9)
+    assert last["ocv_V"][reached] == pytest.approx(ocv_V(last["soc"][reached]), abs=0.003)
+    assert np.abs(last["correction_V"][reached]).min() > 0.005
 
 
 def test_a_pulse_that_may_begin_a_train_holds_nothing_up_for_long(tmp_path):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from calorbus.api import Stream, UserError
 from calorbus.bus.streams import streams_by_cell
-from calorbus.processors.ageing.cycles import QUANTITIES, Cycles
+from calorbus.processors.ageing.cycle_fields import QUANTITIES
+from calorbus.processors.ageing.cycles import Cycles
 from calorbus.runtime.campaign.alarm_rules import (
     AnyRule,
     CellRule,
