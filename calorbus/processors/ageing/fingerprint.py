@@ -173,9 +173,10 @@ class Fingerprint(PerCycle):
         then = self.conditions.get(key, np.full(now.shape, np.nan))
         reference = self.references.get(key, np.full(len(mean), np.nan))
         moments = self.moments.get(key, no_moments(2, len(mean)))
+        if cycle["cycle"] >= self.settings.reference_cycle:
+            then, reference = np.where(np.isnan(reference), now, then), np.where(np.isnan(reference), mean, reference)
         if cycle["cycle"] >= self.settings.reference_cycle and (is_check_up or cycle["comparable"]):
-            then = self.conditions[key] = np.where(np.isnan(reference), now, then)
-            reference = self.references[key] = np.where(np.isnan(reference), mean, reference)
+            self.conditions[key], self.references[key] = then, reference
             health = [[cycle["discharge_Ah"]], [cycle["delta_voltage_V"]]]
             moments = self.moments[key] = with_point(moments, health, mean)
             if np.isfinite(curve["ocv_V"]).any():

@@ -10,8 +10,8 @@ from calorbus.processors.ocv.in_force import own_ocv_V
 from calorbus.processors.streaming.halves import Half, on_grid, soc_grid
 
 _USUAL_DUDT_MV_PER_K = 0.2
-_UNCHECKED_PLACE = 0.02
-"""How far an OCV curve from elsewhere may be off in state of charge, where no other direction is there to check it."""
+_UNCHECKED_SPAN = 0.02
+"""How far an OCV curve's capacity may be from the cell's, where no other direction is there to check it."""
 
 
 def prepare(half: Half, bin_Ah: float, resistance_share: float) -> None:
@@ -72,11 +72,11 @@ def single_profile(half: Half, capacity_Ah: float) -> Profile:
 
 
 def unchecked(profile: Profile) -> Profile:
-    """A single direction's profile, with a band for an OCV whose place nothing has confirmed."""
+    """A single direction's profile, with a band for an OCV whose span nothing has confirmed."""
     if len(profile.soc) < 3:
         return profile
-    place_V = _UNCHECKED_PLACE * np.abs(np.gradient(profile.ocv_V, profile.soc))
-    return profile._replace(systematic=np.hypot(profile.systematic, 1000 * place_V / 298))
+    span_V = _UNCHECKED_SPAN * (1 - profile.soc) * np.abs(np.gradient(profile.ocv_V, profile.soc))
+    return profile._replace(systematic=np.hypot(profile.systematic, 1000 * span_V / 298))
 
 
 def pair_profile(charge: Half, discharge: Half, capacity_Ah: float) -> Profile:

@@ -22,6 +22,8 @@ from calorbus.processors.streaming.temperatures import Temperatures, temperature
 
 _SUSPECT_MV_PER_K = 0.3
 _WORST_BAND_MV_PER_K = 0.35
+_TOP_UP = 0.2
+"""A lone half-cycle of less than this share of the capacity is all start and hold, and gives no profile."""
 _HEAT = ("heat_W", "heat_std_W", "heat_noise_W", "mean_current_A", "cell_degC", "window_s")
 _SPLIT = ("dudt_mV_per_K", "dudt_std_mV_per_K", "ocv_V")
 _MODEL = "thermal_model.resistance_K_per_W"
@@ -192,7 +194,7 @@ class EntropyProfile(api.Processor):
     def _release_single(self) -> Rows:
         """The profile of a half-cycle that found no partner."""
         half, self.single = self.single, {}
-        if not half or np.isnan(half["full_Ah"]):
+        if not half or np.isnan(half["full_Ah"]) or np.ptp(half["bins"]["charge_Ah"]) < _TOP_UP * self.capacity_Ah:
             return Rows()
         return self._alone(binned_profiles.single_profile(half, self.capacity_Ah))
 

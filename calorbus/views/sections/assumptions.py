@@ -74,6 +74,8 @@ def _heat(view: CellView, inputs: dict[str, str], measured: bool) -> Iterator[tu
 def _entropy(view: CellView) -> Iterator[tuple[str, str]]:
     if len(curves := view.rows("ocv_curve")):
         rows = "The rows of the heat's split use the newest curve, and a cycle's figures its own."
+        if 0 in curves["cycle"]:
+            rows += " The cell's `ocv` table must span the same capacity as the cell's state of charge."
         yield "Open-circuit voltage", f"It is taken {ocv_sources(curves)}. {rows}"
     if "reversible_W" in view.summary("heat_split").known:
         yield (

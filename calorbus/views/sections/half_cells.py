@@ -19,6 +19,7 @@ from calorbus.views.sections.ageing import PAGE
 
 PAGES = (PAGE,)
 _VALUES = ("positive_mass_g", "negative_mass_g", "positive_offset_mAh", "negative_offset_mAh")
+_SMOOTH_POINTS = 60
 _X = "Charge from the end of charge (mAh)"
 
 
@@ -53,7 +54,11 @@ def parts(view: CellView) -> Iterator[Part]:
 
 
 def _curves(charge_mAh: Floats, measured: Floats, fit: Rows, positive: HalfCell, negative: HalfCell) -> list[Curve]:
-    grid_mAh = np.linspace(charge_mAh.min(), charge_mAh.max(), 200)
+    grid_mAh = (
+        np.sort(charge_mAh)
+        if len(charge_mAh) >= _SMOOTH_POINTS
+        else np.linspace(charge_mAh.min(), charge_mAh.max(), 200)
+    )
     values = np.array([fit[name][0] for name in _VALUES])
     on_positive, on_negative = curves_at(grid_mAh, values, positive, negative)
     return [

@@ -7,6 +7,7 @@ from calorbus.api import UserError
 from calorbus.runtime.processing.in_memory import derive
 from tests.support import ageing_cell as cell
 from tests.support.cutting import assert_same, derive_in_pieces
+from tests.support.reference import read_reference, reference
 
 ORDINARY, CHECK_UP = "1C charge, 1C discharge", "1C charge, 3C discharge"
 REGIONS = "[processors.fingerprint]\nregions = { dip = [0.2, 0.4] }\npreset = 'nvpf'\n"
@@ -113,3 +114,16 @@ def test_tables_that_cannot_fit_give_no_slippage(folder):
 def test_regions_in_percent_are_refused():
     with pytest.raises(UserError, match="from 0 to 1"):
         derive(cell.CELL + REGIONS.replace("0.2, 0.4", "20, 40"), {"cycler": cell.logged(cell.campaign(2))})
+
+
+def test_a_real_cells_entropy_alone_gives_no_masses(tmp_path):
+    """Its published parameters imply 26 and 14 g. A plain fit gives 18 ± 1 g, or 38 ± 2 g for the second."""
+    for side, name, per_gram in (("positive", "nmc", -275), ("negative", "graphite", 372)):
+        share, dudt = np.loadtxt(reference(f"lgm50/{name}_LGM50_entropic_change_ORegan2022.csv"), delimiter=",").T
+        table = np.column_stack([max(-per_gram, 0) + per_gram * share, 1000 * dudt])
+        np.savetxt(tmp_path / f"{side}.csv", table, "%.5f", ",", header="capacity_mAh_per_g,dudt_mV_per_K", comments="")
+    measured = {"log": read_reference("lgm50/Cell785_0p5C_25degC.csv")}
+    results = derive("[cells.A]\ncapacity_Ah = 5\n" + cell.HALF_CELLS, measured, tmp_path)
+    assert len(results["half_cells"])
+    assert np.isnan([results["half_cells"][f"{side}_mass_g"] for side in ("positive", "negative")]).all()
+    assert "Add ocv_V to both tables" in "".join(results["events"]["message"])

@@ -114,3 +114,34 @@ def test_curves_are_aligned_at_the_end_of_charge():
     assert set(curves["cycle"]) == {1, 2, 3}
     overpotential_V = np.where(curves["step_kind"] == "charge", 0.1, -0.1)
     assert curves["voltage_V"] == pytest.approx(4 + curves["from_end_of_charge_Ah"] + overpotential_V)
+
+
+def test_a_cycle_that_charges_another_range_is_in_no_trend():
+    results = derive(CELL, {"cycler": logged([(1, 4400), *CYCLE[1:], *CYCLE * 3])})
+    assert list(results["cycles"]["protocol"]) == [ORDINARY] * 4
+    assert list(results["cycles"]["comparable"]) == [0, 1, 1, 1]
+    assert results["cycles"]["delta_voltage_V"][0] < 0.1
+    trend = results["trends"][results["trends"]["quantity"] == "delta_voltage_V"]
+    assert (trend["points"][-1], trend["slope_per_cycle"][-1]) == pytest.approx((3, 0), abs=1e-4)
+
+
+def test_a_cell_that_always_loses_some_charge_is_compared_with_itself():
+    found = cycles(logged([(1, 3600), (-1, 3300)] * 3 + [(1, 600)]))
+    assert list(found["comparable"]) == [0, 1, 1, 0]
+
+
+@pytest.mark.parametrize("stops_at", ["charge", "voltage"])
+def test_health_is_unknown_when_discharges_stop_at_a_fixed_charge(stops_at):
+    """The capacity falls by 3 % a cycle: U = 4 V less 1 V for each capacity that is taken out."""
+    parts, capacities_Ah = [], 1 - 0.03 * np.arange(5)
+    for capacity_Ah in capacities_Ah:
+        out_Ah = np.arange(1, round(360 * (0.8 if stops_at == "charge" else 0.8 * capacity_Ah)) + 1) / 360
+        parts += [(np.full(len(out_Ah), -1.0), 3.9 - out_Ah / capacity_Ah)]
+        parts += [(np.full(len(out_Ah), 1.0), 4.1 - (out_Ah[-1] - out_Ah) / capacity_Ah)]
+    current_A, voltage_V = map(np.concatenate, zip(*parts, strict=True))
+    results = derive(
+        CELL, {"cycler": Rows(np.arange(len(current_A)) * 10**10, current_A=current_A, voltage_V=voltage_V)}
+    )
+    expected = [1, *[np.nan] * 4] if stops_at == "charge" else capacities_Ah
+    assert results["cycles"]["soh"] == pytest.approx(expected, abs=0.005, nan_ok=True)
+    assert ("fixed_charge" in results["events"]["code"]) == (stops_at == "charge")

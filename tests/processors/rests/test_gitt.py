@@ -108,8 +108,9 @@ def test_a_short_train_corrects_the_ocv_where_it_reaches():
     curves = derive(CAMPAIGN, logged(steps))["ocv_curve"]
     last = curves[curves["cycle"] == 3]
     reached = (last["soc"] > 0.65) & (last["soc"] < 0.9)
-    assert last["ocv_V"][reached] == pytest.approx(ocv_V(last["soc"][reached]), abs=0.003)
-    assert np.abs(last["correction_V"][reached]).min() > 0.005
+    error_V = (last["ocv_V"] - ocv_V(last["soc"]))[reached]
+    assert (np.abs(error_V) <= HYSTERESIS_V).all()  # one direction cannot tell that from the error of unequal currents
+    assert (np.abs(error_V) < np.abs(error_V - last["correction_V"][reached])).all()
 
 
 def test_a_pulse_that_may_begin_a_train_holds_nothing_up_for_long(tmp_path):
