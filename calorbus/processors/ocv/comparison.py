@@ -21,8 +21,8 @@ _BETWEEN_SHARE, _LEAST_BETWEEN = 0.05, 0.75
 def compare(reference: Reference, loop: Loop, nearer: Loop | None) -> Correction | None:
     """The correction of this loop's U, with its whole uncertainty; None if the points cannot be placed on it.
 
-    If a like loop was `nearer` to the reference, the points are moved by two cycles' ageing: that since then, and
-    as much again before. The discharge voltage shows it, since it does not depend on where the charge began.
+    If a like loop was `nearer` to the reference, the points are moved as the OCV has moved since, so that both
+    loops get the same error. The discharge voltage shows that, since it does not depend on where the charge began.
     """
     points = reference["points"]
 
@@ -38,7 +38,7 @@ def compare(reference: Reference, loop: Loop, nearer: Loop | None) -> Correction
     aged_V = np.zeros(len(points))
     if nearer and nearer["gaps"] == loop["gaps"]:
         more_loss_V = np.nan_to_num(known_median(gap_V - at_points(nearer, nearer["gap_V"]))) / 2
-        aged_V = 2 * np.nan_to_num(low_V - at_points(nearer, nearer["discharge_V"]) + more_loss_V)
+        aged_V = np.nan_to_num(low_V - at_points(nearer, nearer["discharge_V"]) + more_loss_V)
     days = abs(loop["middle_ns"] - reference["middle_ns"]) / 86400e9
     place_std = np.hypot(reference.get("place_std", _PLACE_STD), _PLACE_STD_PER_DAY * days)
     shift_V = place_std * at_points(loop, np.gradient(loop["ocv_V"], loop["place"]))

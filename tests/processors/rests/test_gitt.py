@@ -103,14 +103,15 @@ def test_gitt_renews_the_ocv_for_the_cycles_that_follow(tmp_path, table):
         assert_same(derive_in_pieces(campaign, measured, tmp_path, seed), derived)
 
 
-def test_a_short_train_corrects_the_ocv_where_it_reaches():
+def test_a_short_train_in_one_direction_leaves_its_hysteresis_in_the_band():
     steps = (*CYCLE, *train(-0.7, 8), (-0.7, 1980), *CYCLE[1:], (-1.4, 1710), (0, 600), (0.35, 6840), (0, 600))
     curves = derive(CAMPAIGN, logged(steps))["ocv_curve"]
     last = curves[curves["cycle"] == 3]
     reached = (last["soc"] > 0.65) & (last["soc"] < 0.9)
     error_V = (last["ocv_V"] - ocv_V(last["soc"]))[reached]
     assert (np.abs(error_V) <= HYSTERESIS_V).all()  # one direction cannot tell that from the error of unequal currents
-    assert (np.abs(error_V) < np.abs(error_V - last["correction_V"][reached])).all()
+    assert (np.abs(error_V) < 2 * last["ocv_std_V"][reached]).all()
+    assert set(last["origin"]) == {"GITT"}
 
 
 def test_a_pulse_that_may_begin_a_train_holds_nothing_up_for_long(tmp_path):
