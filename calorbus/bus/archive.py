@@ -372,6 +372,9 @@ def from_arrow(table: pa.Table) -> Rows:
     """The reverse of `to_arrow`."""
     import pyarrow as pa
 
+    def whole(chunks: pa.ChunkedArray) -> pa.Array:
+        return chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()  # which would copy even one
+
     def column(array: pa.Array) -> Column:
         if array.type == pa.string():
             coded = array.dictionary_encode()
@@ -379,5 +382,5 @@ def from_arrow(table: pa.Table) -> Rows:
             return np.array(coded.dictionary.to_pylist(), dtype=object)[indices]
         return np.from_dlpack(array.view(pa.int64()) if pa.types.is_timestamp(array.type) else array)
 
-    columns = {name: column(table[name].combine_chunks()) for name in table.column_names}
+    columns = {name: column(whole(table[name])) for name in table.column_names}
     return Rows(columns.pop("time"), columns)

@@ -10,6 +10,8 @@ from calorbus.api import Rows
 from calorbus.physics.smoothing import Integers
 from calorbus.physics.thermodynamics import Floats
 
+_FEW_ROWS = 5000
+
 
 def runs(*columns: Any) -> list[tuple[int, int]]:
     """Start and stop of each stretch in which no column changes."""
@@ -84,18 +86,30 @@ class Binner:
 
     def add(self, rows: Rows, *, close: bool = False) -> Rows:
         """The points of the stretches that are over. With `close`, that of the last stretch too."""
+        if len(self.open) and len(rows) > _FEW_ROWS:  # only the rows that end the open stretch are copied to it
+            count = int(rows.time_ns.searchsorted((self.open.time_ns[0] // self.width_ns + 1) * self.width_ns))
+            if count < len(rows):
+                first, self.open = self._points(Rows.concat([self.open, rows[:count]])), Rows()
+                return Rows.concat([first, self.add(rows[count:], close=close)])
         rows = Rows.concat([self.open, rows])
-        bins = rows.time_ns // self.width_ns
-        closed = len(rows) if close or not len(rows) else int(np.searchsorted(bins, bins[-1]))
+        closed = len(rows)
+        if closed and not close:
+            closed = int(rows.time_ns.searchsorted(rows.time_ns[-1] // self.width_ns * self.width_ns))
         self.open = copy_from(rows, closed)
-        rows, bins = rows[:closed], bins[:closed]
-        if not closed:
+        return self._points(rows[:closed])
+
+    def _points(self, rows: Rows) -> Rows:
+        if not len(rows):
             return rows
-        firsts = np.flatnonzero(np.diff(bins, prepend=bins[0] - 1))
-        counts = np.diff(firsts, append=len(bins))
+        bins = rows.time_ns // self.width_ns
+        firsts = np.flatnonzero(np.r_[True, bins[1:] != bins[:-1]])
+        counts = np.diff(firsts, append=len(rows))
 
         def means(column: Any) -> Any:  # about each bin's first value, so that a constant stays exactly itself
-            return np.add.reduceat(column - column[firsts].repeat(counts), firsts) / counts
+            start = column[firsts]
+            about_start = start.repeat(counts)
+            np.subtract(column, about_start, out=about_start)
+            offset = np.add.reduceat(about_start, firsts) / counts
+            return start + (offset.astype(np.int64) if column is rows.time_ns else offset)
 
-        columns = {name: column[firsts] + means(column) for name, column in rows.columns.items()}
-        return Rows(rows.time_ns[firsts] + means(rows.time_ns).astype(np.int64), columns)
+        return Rows(means(rows.time_ns), {name: means(column) for name, column in rows.columns.items()})
