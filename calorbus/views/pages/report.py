@@ -1,7 +1,9 @@
 """A campaign's report: one HTML file, from whatever is stored so far."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 from markupsafe import Markup
 
@@ -12,11 +14,13 @@ from calorbus.views.comparison.page import every_choice, fault_part, reported_cy
 from calorbus.views.comparison.study import Study
 from calorbus.views.drawing.curves import Detail
 from calorbus.views.pages.content import SUMMARY, CellContent
-from calorbus.views.pages.overview import overview_html, tile_of
-from calorbus.views.pages.page import CONTENT_BYTES, AllCells, part_html, sheet_of, write_sheets
+from calorbus.views.pages.overview import Tile, overview_html, tile_of
+from calorbus.views.pages.page import CONTENT_BYTES, AllCells, Sheet, part_html, sheet_of, write_sheets
 from calorbus.views.parts import Facts, Paragraph, Part, Table
 from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
 
+T = TypeVar("T")
+_THREADS = 2
 _FEWEST_POINTS = 4000
 _COMPARISON_BYTES = CONTENT_BYTES // 4
 
@@ -38,12 +42,16 @@ def write_report(
         several = len(cells) > 1
         detail = Detail(max(Detail().points // len(cells), _FEWEST_POINTS))
         cell_bytes = (CONTENT_BYTES - several * _COMPARISON_BYTES) // len(cells)
-        sheets, tiles, facts = [], [], {}
-        for cell in cells:  # one at a time, so that memory holds one cell's curves
+
+        def content_of(cell: str) -> tuple[list[Part], Sheet, Tile]:
             view = CellView(campaign, snapshot, cell, detail)
             parts = CellContent(view).parts()
-            sheets.append(sheet_of(cell, parts, cell_bytes))
-            tiles.append(tile_of(view))
+            return parts, sheet_of(cell, parts, cell_bytes), tile_of(view)
+
+        sheets, tiles, facts = [], [], {}
+        for cell, (parts, sheet, tile) in zip(cells, _a_few_at_a_time(content_of, cells), strict=True):
+            sheets.append(sheet)
+            tiles.append(tile)
             for warning in warning_lines(parts):
                 say(f"{cell}: {warning}" if several else warning)
             facts[cell] = headlines_of(parts)
@@ -52,6 +60,13 @@ def write_report(
             views = [CellView(campaign, snapshot, cell) for cell in cells]
             all_cells = _all_cells(views, overview_html(tiles), part_html(headline_table(facts)))
     write_sheets(path, campaign.name, "Calorimetry report", sheets, all_cells)
+
+
+def _a_few_at_a_time(work: Callable[[str], T], cells: list[str]) -> Iterator[T]:
+    """Reading and thinning rows lets other threads run. Only the cells in hand have their curves in memory."""
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for start in range(0, len(cells), _THREADS):
+            yield from pool.map(work, cells[start : start + _THREADS])
 
 
 def _all_cells(views: list[CellView], tiles: Markup, table: Markup) -> AllCells:
