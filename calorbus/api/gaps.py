@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Times = NDArray[np.int64]
-PACE_ROWS = 9
+PACE_ROWS = 25
 """The pace is the second longest interval between this many rows. So one outage sets no pace, and the extra rows
 that a cycler writes at its steps do not hide it."""
 SLACK = 1.5

@@ -4,20 +4,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calorbus.api import Rows
-from calorbus.processors.diagnosis.offset import FINE_S, MINUTE_S, Floats, fine_offset, rough_offset
+from calorbus.processors.diagnosis.offset import FINE_S, MINUTE_S, Floats, fine_offset, rough_offsets
 from calorbus.processors.diagnosis.wiring import Verdict
 from calorbus.processors.streaming.accumulators import Binner
 
 _HOUR_NS = 3600 * 10**9
 _KEPT_NS = 36 * _HOUR_NS
-_FIRST_REVIEWS_H, _REVIEW_EVERY_H = (4, 8, 16), 24
-_FAR_FROM_H, _ROUGH_FROM_H = 8, 16
-"""With fewer hours, one part of a cycle can pass for another; and steps that give a finer answer may still come."""
+_FIRST_REVIEWS_H, _REVIEW_EVERY_H = (8, 16), 24
+"""With fewer hours, one part of a cycle can pass for another."""
 _STEP_SHARE, _STEP_WITHIN_S, _ALONE_S, _KEPT_STEPS = 0.2, 65.0, 280.0, 48
-_LONGEST_INTERVAL_S, _SAME_S = 330.0, 20.0
-_HEALTHY_S, _NEAR_S, _USUAL_LAG_S = 25.0, 240.0, 15.0
-_APART_S = (-32.0, 42.0)
-"""These lie between what a healthy rig shows and what clocks that are 60 s apart do."""
+_LONGEST_INTERVAL_S, _USUAL_LAG_S, _NEAR_S, _GOOD_FIT, _CLEARLY_WORSE = 330.0, 15.0, 240.0, 0.25, 2.0
+_SOUND_S, _SOUND_WITH_LAG_S = (-32.0, 42.0), (-50.0, 95.0)
+"""What a healthy rig can show: once the sensor's lag is fitted, and with the usual one taken off."""
 
 
 class ClockCheck:
@@ -29,8 +27,6 @@ class ClockCheck:
         """The cycler's charge and energy at its first row of each minute."""
         self.last = Rows()
         self.largest_A = 0.0
-        self.known_s = self.last_s = np.nan
-        """The offset of the last verdict, and that of the last review."""
         self.steps: list[tuple[int, float]] = []
         """The time and size of each step of the current that is known to stand alone."""
         self.open_step: tuple[int, float] | None = None
@@ -69,6 +65,7 @@ class ClockCheck:
         firsts = np.flatnonzero(np.diff(rows.time_ns // round(MINUTE_S * 1e9))) + 1
         if len(firsts):
             totals = Rows(rows.time_ns, charge_Ah=rows["charge_Ah"], energy_Wh=rows["energy_Wh"])[firsts]
+            totals.columns["row_s"] = np.diff(rows.time_ns)[firsts - 1] / 1e9 * np.abs(rows["direction"][firsts])
             self.totals = _recent(Rows.concat([self.totals, totals]), until_ns)
         largest_A = np.fmax.accumulate(np.fmax(np.abs(rows["current_A"]), self.largest_A))
         step_A, self.largest_A = np.abs(np.diff(rows["current_A"])), float(largest_A[-1])
@@ -81,7 +78,7 @@ class ClockCheck:
             self.open_step = ((before_ns + after_ns) // 2, float(step_A[index])) if is_alone and is_sharp else None
             self.stepped_ns = after_ns
 
-    def review(self, now_ns: int, *, final: bool = False) -> list[Verdict]:
+    def review(self, now_ns: int) -> list[Verdict]:
         """The verdict, if the rows so far allow one. Its value is how far the logger's clock is ahead."""
         self.points, self.totals = _recent(self.points, now_ns), _recent(self.totals, now_ns)
         if len(self.points) < 2 or len(self.totals) < 2:
@@ -92,22 +89,30 @@ class ClockCheck:
         by_minute = degC.reshape(-1, round(MINUTE_S / FINE_S)).mean(axis=1)
         minutes_s = time_s[:: round(MINUTE_S / FINE_S)] + (MINUTE_S - FINE_S) / 2
         charge_Ah, energy_Wh = (_on_grid(self.totals, name, now_ns, minutes_s) for name in ("charge_Ah", "energy_Wh"))
-        rough = rough_offset(by_minute, charge_Ah, energy_Wh, self.known_s)
-        if rough is None:
+        offsets = rough_offsets(by_minute, charge_Ah, energy_Wh)
+        if not offsets or any(abs(each.low_s - offsets[0].low_s) < 2 * _NEAR_S for each in offsets[1:]):
+            return []  # quick pulses fit many shifts
+        nearest = offsets[0]
+        middle_s = (nearest.low_s + nearest.high_s) / 2
+        fine_s = fine_offset(time_s, degC, self._large_steps_s(now_ns), middle_s)
+        ahead_s, sound_s = (middle_s - _USUAL_LAG_S, _SOUND_WITH_LAG_S) if fine_s is None else (fine_s, _SOUND_S)
+        if sound_s[0] <= ahead_s <= sound_s[1]:
+            return [Verdict(now_ns, "", ahead_s)]
+        # A step lies anywhere between two rows of either log.
+        loaded_s = self.totals["row_s"][self.totals["row_s"] > 0]
+        row_s = max(np.median(np.r_[loaded_s, 0]), np.median(np.diff(self.points.time_ns)) / 1e9)
+        blur_s = float(max(row_s - FINE_S, 0) + (nearest.high_s - nearest.low_s) * (fine_s is None)) / 2
+        is_near = abs(ahead_s) < _NEAR_S and (
+            nearest.left < _GOOD_FIT if fine_s is None else abs(middle_s - _USUAL_LAG_S) > 30
+        )
+        if (
+            not (is_near or nearest.over_sound > _CLEARLY_WORSE)
+            or sound_s[0] - blur_s <= ahead_s <= sound_s[1] + blur_s
+        ):
             return []
-        age_h = np.inf if final else (now_ns - self.start_ns) / _HOUR_NS
-        fine_s = fine_offset(time_s, degC, self._large_steps_s(now_ns), rough.ahead_s)
-        if (rough.is_sure and age_h < _FAR_FROM_H) or (fine_s is None and age_h < _ROUGH_FROM_H):
-            return []
-        ahead_s = rough.ahead_s - _USUAL_LAG_S if fine_s is None else fine_s
-        is_healthy = fine_s is not None and abs(fine_s) <= _HEALTHY_S
-        is_apart = rough.is_sure if fine_s is None else not _APART_S[0] < fine_s < _APART_S[1]
-        # Among months of reviews one may err, so a small change of an earlier verdict must be seen twice running.
-        is_repeated, self.last_s = abs(ahead_s - self.last_s) <= _SAME_S, ahead_s
-        if not (is_healthy or (is_apart and (np.isnan(self.known_s) or is_repeated or abs(ahead_s) > _NEAR_S))):
-            return []
-        self.known_s = ahead_s
-        return [Verdict(now_ns, "clocks_apart" if is_apart else "", ahead_s)]
+        choices_s = [ahead_s + (each.low_s + each.high_s) / 2 - middle_s for each in offsets]
+        within_s = blur_s + (20 if fine_s is not None else 50)
+        return [Verdict(now_ns, "clocks_apart", ahead_s, tuple((s - within_s, s + within_s) for s in choices_s))]
 
     def _large_steps_s(self, now_ns: int) -> Floats:
         steps = [*self.steps, *([self.open_step] if self.open_step else [])]

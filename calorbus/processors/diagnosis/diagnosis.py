@@ -8,7 +8,7 @@ import numpy as np
 from calorbus import api
 from calorbus.api import Field, Rows
 from calorbus.processors.diagnosis.clocks import ClockCheck
-from calorbus.processors.diagnosis.wiring import CapacityCheck, SignCheck, Verdict
+from calorbus.processors.diagnosis.wiring import CapacityCheck, Choices, SignCheck, Verdict
 from calorbus.processors.streaming.accumulators import runs
 
 _GOOD_AGAIN = {
@@ -17,7 +17,7 @@ _GOOD_AGAIN = {
     "clocks": "The clocks of the cycler and the logger agree again.",
 }
 _STATE = ("charge_Ah", "energy_Wh", "half", "direction", "gaps")
-_MOVED_S = 70.0
+_MOVED_S = 40.0
 _MAH_SHARE = 0.003
 _NO_OVERLAP = "no_overlap"
 
@@ -30,6 +30,7 @@ class Diagnosis(api.Processor):
     """
 
     name = "diagnosis"
+    version = 2
     cell_keys = ("capacity_Ah",)
     per_sample = False
     panels = ()
@@ -72,7 +73,7 @@ class Diagnosis(api.Processor):
         found = [("sign", verdict) for verdict in self.sign.verdict(self.last_ns, least_votes=1)]
         found += [("capacity", verdict) for verdict in self.capacity.close(self.last_ns, turns=False)]
         if self.has_logger:
-            verdicts = self.clocks.review(self.last_ns, final=True) or self._overlap(self.last_ns)
+            verdicts = self.clocks.review(self.last_ns) or self._overlap(self.last_ns)
             found += [("clocks", verdict) for verdict in verdicts]
         return self._record(found)
 
@@ -87,12 +88,15 @@ class Diagnosis(api.Processor):
 
     def _record(self, found: list[tuple[str, Verdict]]) -> Rows | None:
         rows = []
-        for check, (time_ns, fault, value) in sorted(found, key=lambda each: (each[1].time_ns, each[0] != "clocks")):
+        for check, (time_ns, fault, value, choices) in sorted(
+            found, key=lambda each: (each[1].time_ns, each[0] != "clocks")
+        ):
             known_fault, known_value = self.verdicts.get(check, (None, value))
-            if fault == known_fault and not (fault == "clocks_apart" and abs(value - known_value) > _MOVED_S):
+            has_moved = choices and not any(low - _MOVED_S < known_value < high + _MOVED_S for low, high in choices)
+            if fault == known_fault and not has_moved:
                 continue
             if fault:
-                self.warnings[check] = self._explain(fault, value, was_good=known_fault == "")
+                self.warnings[check] = self._explain(fault, value, choices, was_good=known_fault == "")
                 self.event("warning", self.warnings[check], time_ns=time_ns, code=fault)
             elif self.warnings.pop(check, None):
                 self.event("info", _GOOD_AGAIN[check], time_ns=time_ns, code=f"{check}_ok")
@@ -100,7 +104,7 @@ class Diagnosis(api.Processor):
             rows.append(Rows(time_ns, value=value, check=check, verdict=fault or "ok"))
         return Rows.concat(rows)
 
-    def _explain(self, fault: str, value: float, *, was_good: bool) -> str:
+    def _explain(self, fault: str, value: float, choices: Choices, *, was_good: bool) -> str:
         cycler, capacity_Ah = self.origins["current_A"], self.cell.capacity_Ah
         cell = json.dumps(self.cell_name, ensure_ascii=False)
         since = " It was right earlier, so also give the time when it changed, as `since`." if was_good else ""
@@ -126,9 +130,9 @@ class Diagnosis(api.Processor):
                 f"The capacity of {capacity_Ah:g} Ah cannot be right: {what}.{unit} "
                 f"Correct capacity_Ah in the table of cell {cell}, or check the current's unit."
             )
-        return self._explain_clocks(fault, value) + since
+        return self._explain_clocks(fault, value, choices) + since
 
-    def _explain_clocks(self, fault: str, ahead_s: float) -> str:
+    def _explain_clocks(self, fault: str, ahead_s: float, choices: Choices) -> str:
         cycler, logger = self.origins["current_A"], self.origins[self.follows[0]]
         shift = f'[[corrections]] with source = "{logger}", shift_s ='
         if fault == _NO_OVERLAP:
@@ -137,10 +141,17 @@ class Diagnosis(api.Processor):
                 f"No row of '{logger}' falls within the time of '{cycler}'. If it was logging, their clocks are far "
                 f"apart: check the dates and time zones, or add {shift} {amount}."
             )
-        by_zone_s = round(ahead_s / 900) * 900
-        ahead_s = by_zone_s if by_zone_s and abs(ahead_s - by_zone_s) <= 25 else 5 * round(ahead_s / 5)
-        return (
-            f"The clock of '{logger}' is about {abs(ahead_s):.0f} s {'ahead of' if ahead_s > 0 else 'behind'} that of "
-            f"'{cycler}': the temperature answers each step of the current that much too "
-            f"{'late' if ahead_s > 0 else 'early'}. Add {shift} {-ahead_s:.0f}."
+        # Of offsets that are whole cycles apart, the right one lets both logs begin together, if any does.
+        began_s = ((self.logged_ns or (0,))[0] - self.clocks.start_ns) / 1e9
+        choices = tuple(each for each in choices if each[0] <= began_s <= each[1]) or choices
+        ranges = ", or ".join(
+            f"{min(abs(low), abs(high)):.0f} to {max(abs(low), abs(high)):.0f} s {'ahead' if low > 0 else 'behind'}"
+            for low, high in choices
         )
+        said = (
+            f"The clock of '{logger}' is about {ranges}, against '{cycler}', by when the temperature answers the load."
+        )
+        if len(choices) > 1:
+            return f"{said} The cycles repeat, so each of these fits. Compare the clocks, and add {shift} SECONDS."
+        (low, high), by_zone_s = choices[0], round(sum(choices[0]) / 1800) * 900
+        return f"{said} Add {shift} {-(by_zone_s if low <= by_zone_s <= high else 5 * round((low + high) / 10))}."

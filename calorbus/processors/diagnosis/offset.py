@@ -3,66 +3,73 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 MINUTE_S, FINE_S = 60.0, 10.0
 """The spacing of the rough and of the fine comparison."""
-_FURTHEST_MINUTES, _LEAST_MINUTES, _LEAST_COVERAGE = 14 * 60, 90, 0.5
-_MOST_LEFT, _LEAST_LEFT, _CLEARLY_WORSE = 0.6, 0.1, 2.0
-"""The share of the warming that a fit may leave; that no shift must leave to be wrong; and by what factor more."""
-_NEAR_MINUTES, _TIE, _LEAST_SHARE = 3, 1.5, 0.5
+_FURTHEST_MINUTES, _LEAST_MINUTES, _LEAST_COVERAGE = 14 * 60, 60, 0.5
+_MOST_LEFT, _TIE, _LEAST_SHARE, _NEAR_MINUTES, _MOST_CHOICES = 0.6, 1.5, 0.5, 3, 5
+"""The share of the warming that a fit may leave. Another that leaves the second factor more is as good."""
+_MOST_K_PER_A = 80.0
+"""An insulated coin cell, with 0.4 V of losses. A temperature that moves further is the chamber's."""
+_PARTS, _MODEL_LEFT = 4, 0.03
+"""The fit is simple, so smaller shares than this do not tell shifts apart."""
 _FIT_S, _REACH_S, _LAGS_S = 300.0, 100.0, (1.0, 10.0, 20.0, 30.0, 45.0, 60.0, 90.0)
 _LEAST_STEPS, _CLEAR_KINK = 3, 1.2
 _SENSOR_LAG_S, _SHORT_LAG_S = (-15.0, 70.0), 45.0
 """How much later than its first answer a sensor answers on average. A short lag is hard to tell from a shift."""
-_GOOD_FIT, _ANY_SENSOR_S = 0.25, (-35.0, 110.0)
-"""A fit that leaves less than this share is a verdict by itself, if its delay is beyond any sensor's."""
 
 
 class Offset(NamedTuple):
-    """Seconds that the temperature log is ahead, with the sensor's lag, and whether that rules out a sound rig."""
+    """Seconds that the temperature log is ahead, with the sensor's lag, also with parts of the cycling left out."""
 
-    ahead_s: float
-    is_sure: bool
+    low_s: float
+    high_s: float
+    left: float
+    over_sound: float
+    """At worst: the share of the warming that it leaves, and how many times more a sound rig would leave."""
 
 
-def rough_offset(degC: Floats, charge_Ah: Floats, energy_Wh: Floats, known_s: float) -> Offset | None:
-    """From values for each minute of one stretch of time, NaN where they are not known.
+def rough_offsets(degC: Floats, charge_Ah: Floats, energy_Wh: Floats) -> list[Offset]:
+    """Every offset that fits, the smallest first. The values are for each minute, and NaN where they are not known.
 
-    At the right shift, the warming follows from the electrical power, the charge and the temperature itself.
-    `known_s` is the last answer, which stands for as long as it fits.
+    At the right shift, the warming follows from the electrical power, the charge and the temperature itself. Cycles
+    repeat, so several shifts may fit. A step of the chamber fits some shift too, but only for as long as that part is in.
     """
+    largest_A = np.fmax.reduce(np.abs(np.diff(charge_Ah))) * 3600 / MINUTE_S
+    if not np.fmax.reduce(degC) - np.fmin.reduce(degC) < _MOST_K_PER_A * largest_A:
+        return []
     minutes = np.arange(-_FURTHEST_MINUTES, _FURTHEST_MINUTES + 1)
     explained, left = _fit(degC, charge_Ah, energy_Wh, minutes)
     best = int(explained.argmax())
-    if not left[best] < _MOST_LEFT:
-        return None
-    # Cycles repeat, so several shifts may fit. Of these, the known one and then whole hours are the likeliest.
-    fitting = (left <= _TIE * left[best]) & (explained >= _LEAST_SHARE * explained[best])
-    still_fits = (np.abs(minutes - known_s / MINUTE_S) <= 1) & (left <= _CLEARLY_WORSE * _TIE * left[best])
-    by_hours = minutes[fitting & (minutes % 60 == 0)].tolist()
-    likely = min(minutes[still_fits].tolist() or by_hours or [minutes[best]], key=abs)
-    shift = int(minutes[np.where(np.abs(minutes - likely) <= _NEAR_MINUTES, left, np.inf).argmin()])
-    if abs(shift) <= _NEAR_MINUTES:
-        return _between_minutes(minutes, left, shift)
-    # Some readings are easier to explain than others, so it must beat no shift on the very same ones.
-    loaded = np.flatnonzero(np.isfinite(charge_Ah))
-    shared = np.isin(np.arange(len(degC)), np.intersect1d(loaded, loaded + shift))
-    _, (shifted, *unshifted) = _fit(np.where(shared, degC, np.nan), charge_Ah, energy_Wh, np.array([shift, -1, 0, 1]))
-    if _CLEARLY_WORSE * shifted < min(unshifted) and min(unshifted) > _LEAST_LEFT:
-        return _between_minutes(minutes, left, shift)._replace(is_sure=True)
-    near = np.where(np.abs(minutes) <= _NEAR_MINUTES, left, np.inf)
-    return _between_minutes(minutes, left, int(minutes[near.argmin()])) if near.min() < _MOST_LEFT else None
+    fits = (left < _MOST_LEFT) & (left <= _TIE * left[best]) & (explained >= _LEAST_SHARE * explained[best])
+    lowest_near = sliding_window_view(np.pad(left, _NEAR_MINUTES, "edge"), 2 * _NEAR_MINUTES + 1).min(axis=1)
+    shifts = sorted(minutes[fits & (left == lowest_near)].tolist(), key=abs)
+    return [each for shift in shifts[:_MOST_CHOICES] if (each := _confirmed(degC, charge_Ah, energy_Wh, shift))]
 
 
-def _between_minutes(minutes: NDArray[np.int64], left: Floats, shift: int) -> Offset:
-    """The lowest point of the parabola through the best shift and its neighbours."""
-    earlier, best, later = np.interp([shift - 1, shift, shift + 1], minutes, np.minimum(left, 1))
-    is_lowest = best < min(earlier, later)
-    ahead_s = MINUTE_S * (shift + ((earlier - later) / (2 * (earlier - 2 * best + later)) if is_lowest else 0))
-    is_sure = is_lowest and best < _GOOD_FIT and not _ANY_SENSOR_S[0] < ahead_s < _ANY_SENSOR_S[1]
-    return Offset(float(ahead_s), bool(is_sure))
+def _confirmed(degC: Floats, charge_Ah: Floats, energy_Wh: Floats, shift: int) -> Offset | None:
+    # Some readings are easier to explain than others, so it is held against a sound rig on the very same ones.
+    known = np.flatnonzero(np.isfinite(charge_Ah))
+    shared = np.isin(np.arange(len(degC)), np.intersect1d(known, known + shift)) & np.isfinite(degC)
+    moved_Ah = np.cumsum(np.roll(np.nan_to_num(np.abs(np.diff(charge_Ah, prepend=np.nan))), shift) * shared)
+    near = shift + np.arange(-_NEAR_MINUTES, _NEAR_MINUTES + 1)
+    readings = degC[shared]
+    comes_back = len(readings) and abs(readings[-1] - readings[0]) < np.ptp(readings) / 4  # so the chamber was steady
+    found = []
+    for part in [None] if comes_back else range(_PARTS):
+        kept = shared & (np.minimum(moved_Ah * _PARTS // (moved_Ah[-1] or 1), _PARTS - 1) != part)
+        _, left = _fit(np.where(kept, degC, np.nan), charge_Ah, energy_Wh, np.r_[near, 0, 1])
+        best = int(left[:-2].argmin())
+        if not (left[best] < _MOST_LEFT and 0 < best < len(near) - 1):
+            return None
+        earlier, lowest, later = np.minimum(left[best - 1 : best + 2], 1)  # a parabola goes between the minutes
+        minute = near[best] + (earlier - later) / (2 * (earlier - 2 * lowest + later) + 1e-12)
+        found.append((MINUTE_S * minute, lowest, (left[-2:].min() + _MODEL_LEFT) / (lowest + _MODEL_LEFT)))
+    least, most = np.min(found, axis=0).tolist(), np.max(found, axis=0).tolist()
+    return Offset(least[0], most[0], most[1], least[2])
 
 
 def _fit(degC: Floats, charge_Ah: Floats, energy_Wh: Floats, shifts: NDArray[np.int64]) -> tuple[Floats, Floats]:

@@ -11,8 +11,12 @@ _STEP_SHARE, _STEP_V, _STEP_S, _DRIFT_V = 0.5, 0.003, 130.0, 0.25
 """A step changes the current by this share of the larger side, and the voltage by this much, within this time."""
 _TOO_MUCH, _TOO_MUCH_TO_BE_AMPERES, _FAST_C_RATE, _FAST_SHARE = 1.25, 100.0, 20.0, 3.0
 _LARGEST_CELL_AH = 700.0
-_LEAST_C_RATE, _NO_REST_V = 2e-5, 0.5
-_WINDOW_V, _TOO_LITTLE, _FULL_V, _EMPTY_V, _TOO_LITTLE_OF_FULL_WINDOW = 1.0, 0.1, 4.1, 3.1, 0.55
+_GENTLE_C_RATE, _LEAST_C_RATE, _TOO_LITTLE, _ENOUGH = 0.35, 2e-5, 0.3, 0.55
+"""Above the first rate, a cold cell's resistance alone can take it across its range of voltage."""
+_WIDE_V, _CELL_V = 1.0, 4.2
+"""Voltages here are for one cell. They grow in proportion for a module."""
+Choices = tuple[tuple[float, float], ...]
+"""The ranges that an estimate may lie in."""
 
 
 class Verdict(NamedTuple):
@@ -21,6 +25,7 @@ class Verdict(NamedTuple):
     time_ns: int
     fault: str
     value: float
+    choices: Choices = ()
 
 
 class SignCheck:
@@ -48,7 +53,7 @@ class SignCheck:
             if start or is_first:
                 self.load_start_V = float(voltage_V[start]) if direction[start] else np.nan
             drift_V = (voltage_V[start:stop] - self.load_start_V) * direction[start]
-            if len(far := np.flatnonzero(np.abs(drift_V) >= _DRIFT_V)):
+            if len(far := np.flatnonzero(np.abs(drift_V) >= _DRIFT_V * _cells(self.load_start_V))):
                 signs.append((int(start + far[0]), bool(drift_V[far[0]] > 0)))
                 self.load_start_V = np.nan
         verdicts = []
@@ -72,7 +77,7 @@ class CapacityCheck:
     def __init__(self, capacity_Ah: float | None) -> None:
         self.capacity_Ah = capacity_Ah or np.nan
         self.half: dict[str, float] = {}
-        self.largest_Ah = 0.0
+        self.largest_Ah = self.largest_A = 0.0
         self.only_rests = True
 
     def take(self, rows: Rows) -> list[Verdict]:
@@ -86,6 +91,7 @@ class CapacityCheck:
         half = self.half
         moved_Ah = np.abs(rows["charge_Ah"] - half["charge_Ah"])
         half["moved_Ah"] = max(half["moved_Ah"], float(moved_Ah.max()))
+        self.largest_A = max(self.largest_A, float(np.abs(rows["current_A"]).max()))
         if self.only_rests and not half["told"]:
             verdicts += self._check_rest(rows)
         half["low_V"] = float(np.fmin.reduce(rows["voltage_V"], initial=half["low_V"]))
@@ -103,7 +109,7 @@ class CapacityCheck:
         if not len(loaded):
             return []
         start_V = self.half.setdefault("start_V", float(loaded["voltage_V"][0]))
-        far = np.flatnonzero(np.abs(loaded["voltage_V"] - start_V) >= _NO_REST_V)
+        far = np.flatnonzero(np.abs(loaded["voltage_V"] - start_V) >= _WIDE_V / 2 * _cells(start_V))
         self.half["told"] = bool(len(far))
         return [Verdict(int(loaded.time_ns[index]), "impossible_capacity", 0.0) for index in far[:1]]
 
@@ -122,9 +128,12 @@ class CapacityCheck:
         if share > _TOO_MUCH:
             return [Verdict(time_ns, "impossible_capacity", half["moved_Ah"])]
         # Only the best half so far counts here: a cell may fade, and may be cycled in a narrow window.
-        is_full_window = half["high_V"] >= _FULL_V and half["low_V"] <= _EMPTY_V
-        is_wide = half["turned"] and turns and half["high_V"] - half["low_V"] >= _WINDOW_V
-        least = _TOO_LITTLE_OF_FULL_WINDOW if is_full_window else _TOO_LITTLE if is_wide else 0.0
-        if self.largest_Ah < least * self.capacity_Ah:
+        is_wide = half["turned"] and turns and half["high_V"] - half["low_V"] >= _WIDE_V * _cells(half["high_V"])
+        is_gentle = self.largest_A <= _GENTLE_C_RATE * self.capacity_Ah
+        if is_wide and is_gentle and self.largest_Ah < _TOO_LITTLE * self.capacity_Ah:
             return [Verdict(time_ns, "impossible_capacity", self.largest_Ah)]
-        return [Verdict(time_ns, "", half["moved_Ah"])] if share >= _TOO_LITTLE_OF_FULL_WINDOW and turns else []
+        return [Verdict(time_ns, "", half["moved_Ah"])] if share >= _ENOUGH and turns else []
+
+
+def _cells(voltage_V: float) -> float:
+    return max(voltage_V / _CELL_V, 1.0)

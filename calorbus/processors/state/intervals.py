@@ -4,23 +4,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calorbus.api import Cell, Rows
-from calorbus.api.gaps import PACE_ROWS, SLACK, gaps_before, pace_ns
+from calorbus.api.gaps import PACE_ROWS, SLACK
 from calorbus.processors.streaming.accumulators import copy_from
 
-_AHEAD_ROWS = 4
+Mask, Places = NDArray[np.bool_], NDArray[np.intp]
 _LONGEST_BRIDGED_NS = round(Cell().max_gap_s * 1e9)
 """A raised `max_gap_s` must not make charge out of a pause, so the default holds for all but a steady load."""
 _DOUBTFUL_HOURS = 0.01
 """A step between two rows matters if its time can change the charge by this share of the capacity."""
 _STANDS_OUT = 4.5
 """An interval this many times longer than those around it lacks rows, also in a log that is driven by the voltage."""
-_SAME_INTERVAL, _SAME_CURRENT = 0.02, 0.1
+_PACE_SHARE = 0.25
+"""Of the intervals at one current, this share must be long. Else they are the pauses between a train's pulses."""
+_SAME_INTERVAL, _SAME_CURRENT, _SAME_C_RATE = 0.02, 0.1, 0.005
 
 
 class Intervals:
     """Marks the rows that end a `pause`, and those of a step that came `late` in a long interval.
 
-    The rows after a long interval show whether the log has only changed its pace, so a few of them are waited for.
+    This is the rule of `calorbus.api.gaps`, but it also waits for the rows after a long interval, which show whether
+    the log has only changed its pace.
     """
 
     def __init__(self, max_gap_s: float) -> None:
@@ -34,44 +37,54 @@ class Intervals:
         rows, start = Rows.concat([self.rows, rows]), self.given
         if len(rows) == start:
             return Rows()
-        time_ns, current_A = rows.time_ns, rows["current_A"]
-        span_ns, step_A = np.diff(time_ns, prepend=time_ns[0]), np.abs(np.diff(current_A, prepend=current_A[0]))
-        bridged_ns = min(self.max_gap_ns, _LONGEST_BRIDGED_NS)
-        is_long = gaps_before(time_ns, bridged_ns)
-        is_long[1:2] |= span_ns[1:2] > bridged_ns  # the first interval has no pace before it
+        span_ns = np.diff(rows.time_ns, prepend=rows.time_ns[0])
+        step_A = np.abs(np.diff(rows["current_A"], prepend=rows["current_A"][0]))
+        is_long = span_ns > min(self.max_gap_ns, _LONGEST_BRIDGED_NS)
         hides_step = span_ns * step_A > _DOUBTFUL_HOURS * 3.6e12 * rows["one_c_A"]
-        at = start + np.flatnonzero((is_long | hides_step)[start:])
-        waiting = at[(at + _AHEAD_ROWS >= len(rows)) & (not ending)]
-        stop = int(waiting[0]) if len(waiting) else len(rows)
-        pause, late = np.zeros((2, len(rows)), dtype=bool)
-        if len(at := at[at < stop]):
-            pause[at], late[at] = self._judge(rows, span_ns, at, is_long[at], hides_step[at])
+        pause, late, waits = np.zeros((3, len(rows)), dtype=bool)
+        if len(at := start + np.flatnonzero((is_long | hides_step)[start:])):
+            spans = Rows(rows.time_ns, rows.columns, span_ns=span_ns, step_A=step_A)
+            pause[at], late[at], waits[at] = self._judge(spans, at, is_long[at], hides_step[at])
+        stop = int(waits.argmax()) if waits.any() and not ending else len(rows)
         kept_from = max(stop - PACE_ROWS, 0)
         self.rows, self.given = copy_from(rows, kept_from), stop - kept_from
-        return Rows(time_ns, rows.columns, pause=pause, late=late)[start:stop]
+        return Rows(rows.time_ns, rows.columns, pause=pause, late=late)[start:stop]
 
-    def _judge(
-        self,
-        rows: Rows,
-        spans_ns: NDArray[np.int64],
-        at: NDArray[np.intp],
-        is_long: NDArray[np.bool_],
-        hides_step: NDArray[np.bool_],
-    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        ahead = at[:, None] + np.arange(1, _AHEAD_ROWS + 1)
-        span_ns, next_ns = spans_ns[at], np.r_[spans_ns, np.zeros(_AHEAD_ROWS, np.int64)][ahead]
-        before_ns = np.where(at > 1, pace_ns(rows.time_ns, at - 1), 0)
-        after_ns = np.sort(next_ns, axis=1)[:, -2]
-        slows_down = (span_ns <= SLACK * after_ns) | (np.abs(next_ns[:, 0] - span_ns) <= _SAME_INTERVAL * span_ns)
-
-        current_A, step_A = rows["current_A"][at], np.abs(rows["current_A"][at] - rows["current_A"][at - 1])
+    def _judge(self, rows: Rows, at: Places, is_long: Mask, hides_step: Mask) -> tuple[Mask, Mask, Mask]:
+        """Which of these intervals are pauses, which have a late step, and which need more rows to tell."""
+        earlier, later = _neighbours(rows, at, -1), _neighbours(rows, at, 1)
+        span_ns, current_A, step_A = rows["span_ns"][at], rows["current_A"][at], rows["step_A"][at]
+        before_ns, after_ns = (np.sort(np.nan_to_num(side["span_ns"][:, :8]))[:, -2] for side in (earlier, later))
+        is_repeated = np.abs(later["span_ns"][:, 0] - span_ns) <= _SAME_INTERVAL * span_ns
+        is_odd = is_long & ~(is_repeated | _is_pace(rows, at, earlier) | _is_pace(rows, at, later))
         is_uneven = (span_ns <= self.max_gap_ns) & (span_ns <= _STANDS_OUT * np.maximum(before_ns, after_ns))
         load_goes_on = is_uneven & (step_A < _SAME_CURRENT * np.abs(current_A))
 
         # A step whose next rows come quickly would have had such rows earlier, had it begun earlier.
-        next_A = np.r_[rows["current_A"], np.full(_AHEAD_ROWS, np.nan)][ahead[:, :2]]
-        stays = np.abs(next_A - current_A[:, None]).max(axis=1) < _SAME_CURRENT * step_A
-        lacks_rows = hides_step & stays & (span_ns > _STANDS_OUT * next_ns[:, :2].max(axis=1))
+        stays = np.abs(later["current_A"][:, :2] - current_A[:, None]).max(axis=1) < _SAME_CURRENT * step_A
+        lacks_rows = hides_step & stays & (span_ns > _STANDS_OUT * later["span_ns"][:, :2].max(axis=1))
+        is_hole = lacks_rows & (span_ns > _STANDS_OUT * np.nan_to_num(earlier["span_ns"]).max(axis=1))
 
-        pause = (is_long & ~slows_down & ~load_goes_on) | (lacks_rows & (span_ns > _STANDS_OUT * before_ns))
-        return pause, lacks_rows & ~pause
+        pause = (is_odd & ~load_goes_on) | is_hole
+        return pause, lacks_rows & ~pause, at + np.where(is_odd, PACE_ROWS - 1, 2 * hides_step) >= len(rows)
+
+
+def _neighbours(rows: Rows, at: Places, side: int) -> dict[str, NDArray[np.float64]]:
+    """For each of these intervals, those on one side of it, nearest first. NaN where there are none."""
+    places = at[:, None] + side * np.arange(1, PACE_ROWS)
+    exists, places = (places > 0) & (places < len(rows)), np.clip(places, 0, len(rows) - 1)
+    return {name: np.where(exists, rows[name][places], np.nan) for name in ("span_ns", "current_A", "step_A")}
+
+
+def _is_pace(rows: Rows, at: Places, side: dict[str, NDArray[np.float64]]) -> Mask:
+    """Whether two of the neighbours are about as long, and such ones are common: among all, or at either current."""
+    is_as_long = SLACK * side["span_ns"] >= rows["span_ns"][at, None]
+    groups = [np.isfinite(side["span_ns"])]
+    for current_A in (rows["current_A"][at - 1, None], rows["current_A"][at, None]):
+        margin_A = _SAME_CURRENT * np.abs(current_A) + _SAME_C_RATE * rows["one_c_A"][at, None]
+        groups.append((np.abs(side["current_A"] - current_A) <= margin_A) & (side["step_A"] <= margin_A))
+    found = np.zeros(len(at), dtype=bool)
+    for group in groups:
+        long_count, count = np.cumsum(group & is_as_long, axis=1), np.cumsum(group, axis=1)
+        found |= ((long_count >= 2) & (long_count >= _PACE_SHARE * count)).any(axis=1)
+    return found

@@ -22,7 +22,7 @@ _LASTING_ROWS = 10
 
 
 class ReadingCheck:
-    """A reading that jumps is held until the next three show whether it comes back. A real rise does not."""
+    """A reading that jumps is held until the next few show whether it comes back. A real rise does not."""
 
     def __init__(self, field: str) -> None:
         self.field = field
@@ -114,15 +114,17 @@ class ReadingCheck:
         for index, noise in jumps.items():
             if index <= done:
                 continue
-            around = rows[index - 1 : index + LOOK_AHEAD_ROWS + 1]
+            around = rows[index - 1 : index + LOOK_AHEAD_ROWS + 2]
             before, *ahead = around["value"].tolist()
-            away = [abs(value - before) for value in ahead]
-            back = [count for count in range(1, len(away)) if away[count] < _RETURN_SHARE * away[0]]
-            if back and min(away[: back[0]]) > (1 - _RETURN_SHARE) * away[0]:
-                spikes += [] if _may_be_real(around[: back[0] + 2], noise, limits) else range(index, index + back[0])
-                done = index + back[0]
-            elif len(ahead) <= LOOK_AHEAD_ROWS and not final:
+            away = [abs(value - before) for value in ahead[: LOOK_AHEAD_ROWS + 1]]
+            back = next((count for count in range(1, len(away)) if away[count] < _RETURN_SHARE * away[0]), 0)
+            if len(ahead) < (back + 2 if back else LOOK_AHEAD_ROWS + 1) and not final:
                 return index, spikes, leaps
+            if back and min(away[:back]) > (1 - _RETURN_SHARE) * away[0]:
+                goes_on = (ahead[back] - ahead[: back + 2][-1]) / (ahead[0] - before) > _RETURN_SHARE
+                is_real = goes_on or _may_be_real(around[: back + 2], noise, limits)
+                spikes += [] if is_real else range(index, index + back)
+                done = index + back
             elif limits.follows_load and len(ahead) > 1 and abs(ahead[1] - ahead[0]) + noise < _RETURN_SHARE * away[0]:
                 is_sudden = np.ptp(around.time_ns[:3]) <= 1.5 * limits.recovery_s * 1e9
                 # A pulse can warm a cell by several kelvin from one row to the next, but nothing cools it so.

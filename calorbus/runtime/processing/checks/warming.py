@@ -12,7 +12,7 @@ POINT_NS, DAY_OF_POINTS = 300 * 10**9, 288
 _TAUS_S = np.array([200.0, 700.0, 2400.0])
 _LEAST_POINTS, _MOST_LEFT, _ALIKE_K = 12, 0.3, 10.0
 """The past counts if the load explains all but this share of its variance, and the cell was about as warm."""
-_LEAST_V_PER_C, _USUAL_V_PER_C, _MOST_OVER_USUAL = 0.03, 0.06, 20
+_LEAST_V_PER_C, _USUAL_V_PER_C, _MOST_OVER_USUAL = 0.03, 0.06, 10
 """Overpotentials at 1C. A sensor that seems more sensitive than this many times the usual has seen the chamber move."""
 _USUAL_K_PER_W_AT_1_AH = 20.0
 """In a chamber's air. It falls with the cell's surface."""
@@ -88,10 +88,11 @@ class Warming:
             return
         degC = np.interp(time_ns, readings.time_ns, readings["degC"], left=np.nan, right=np.nan)
         alike = np.abs(degC - readings["degC"][-1]) <= 2 * _ALIKE_K
-        quickest_A2 = lagged_A2[alike, 0]
-        has_cooled = (np.maximum.accumulate(quickest_A2) - quickest_A2 > 0.9 * quickest_A2.max(initial=0)).any()
-        if alike.sum() < _LEAST_POINTS or not has_cooled:  # one rise alone fits anything
+        if alike.sum() < _LEAST_POINTS:
             return
+        # A load that has only begun may have begun with a step of the chamber.
+        quickest_A2 = lagged_A2[alike, 0]
+        has_ended = (np.maximum.accumulate(quickest_A2) - quickest_A2 > 0.9 * quickest_A2.max(axis=0)).any(axis=0)
         drift = np.linalg.qr(np.vander((time_ns[alike] - time_ns[-1]) / 3.6e12, 2))[0]
         columns = np.c_[degC[alike], lagged_A2[alike].reshape(alike.sum(), -1)]
         columns -= drift @ (drift.T @ columns)
@@ -99,7 +100,8 @@ class Warming:
         for tau, loads_A2 in enumerate(np.split(columns[:, 1:], len(_TAUS_S), axis=1)):
             gains = np.linalg.lstsq(loads_A2, change_K, rcond=0.01)[0]
             left = np.sum((change_K - loads_A2 @ gains) ** 2)
-            if left < most_left and not np.abs(gains).max() > _MOST_OVER_USUAL * usual_K_per_A2:
-                most_left, K_per_A2 = left, np.outer(np.arange(len(_TAUS_S)) == tau, gains)
-                self.shown = {"K_per_A2": K_per_A2, "largest_K": np.ptp(loads_A2 @ gains), "degC": degC[alike].mean()}
-                self.shown["error_K"] = 3 * np.sqrt(left / len(change_K))
+            if left < most_left and has_ended.any() and not np.abs(gains).max() > _MOST_OVER_USUAL * usual_K_per_A2:
+                gains = np.maximum(gains, 0) * has_ended
+                most_left, self.shown = left, {"K_per_A2": np.outer(np.arange(len(_TAUS_S)) == tau, gains)}
+                self.shown |= {"largest_K": np.ptp(loads_A2 @ gains), "error_K": 3 * np.sqrt(left / len(change_K))}
+                self.shown["degC"] = degC[alike].mean()

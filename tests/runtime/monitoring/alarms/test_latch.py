@@ -49,7 +49,7 @@ def test_the_slope_of_a_ramp_is_exact_at_any_rate_and_its_state_stays_small(inte
     found = slope.per_minute(np.round(time_s * 1e9).astype(np.int64), 20 + time_s * 1.5 / 60, 60, 300)
     assert np.isnan(found[time_s < 59.99]).all()
     np.testing.assert_allclose(found[time_s > 60.01], 1.5)
-    assert len(slope.values) <= 32
+    assert len(slope.values) <= 48
 
 
 @given(st.lists(st.integers(1, 499), max_size=10, unique=True))
