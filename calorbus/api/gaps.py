@@ -17,7 +17,8 @@ _NEVER_A_GAP_NS = 2**61
 
 def pace_ns(time_ns: Times, at: NDArray[np.intp]) -> Times:
     """The log's pace up to each of the rows `at`. The times begin with its first row, or `PACE_ROWS` before these."""
-    before = [_FIRST_PACE_NS, _FIRST_PACE_NS, *[0] * (PACE_ROWS - 3)]
+    # So the first two intervals may be slow, and then the longest so far is the pace, until there are enough.
+    before = [0, _FIRST_PACE_NS, *[0] * (PACE_ROWS - 4), _FIRST_PACE_NS]
     windows = sliding_window_view(np.concatenate([before, np.diff(time_ns)]), PACE_ROWS - 1)
     return np.sort(windows[at], axis=1)[:, -2]
 

@@ -105,6 +105,8 @@ class ForwardFit(NamedTuple):
     """C without the part that the sensor's lag adds. The first rise gives it, even if R·C is not known."""
     clock_ahead_s: Estimate = Estimate(0.0, 0.0)
     """How far the temperature's clock is ahead of the cycler's, if `Timing` asked for that."""
+    timing_share: float = 0.0
+    """The part of the relative uncertainty of R, C and the losses that is due to steps which fell between rows."""
 
     @property
     def solution(self) -> Start:
@@ -147,7 +149,8 @@ def _with_cycler_error(fit: ForwardFit, cycling: Cycling, cycles: float) -> Forw
     # Steps that are all logged early or late move charge across the whole voltage window, in every cycle alike.
     # Many cyclers log a step's last moment, so that worst case is likelier than an even spread (√3) makes it.
     unplaced_J = np.ptp(cycling.voltage_V) * cycling.unplaced_C * max(cycles, 1) ** 0.5 / 1.6
-    share = float(np.hypot(_ENERGY_STD, unplaced_J / max(abs(fit.loss_W) * np.ptp(cycling.time_s), 1e-300)))
+    timing_share = float(unplaced_J / max(abs(fit.loss_W) * np.ptp(cycling.time_s), 1e-300))
+    share = float(np.hypot(_ENERGY_STD, timing_share))
     old_resistance, old_capacity = fit.resistance_K_per_W, fit.heat_capacity_J_per_K
     resistance, capacity, without_lag = (
         Estimate(old.value, float(np.hypot(old.std, share * old.value)))
@@ -159,6 +162,7 @@ def _with_cycler_error(fit: ForwardFit, cycling: Cycling, cycles: float) -> Forw
         resistance_K_per_W=resistance,
         heat_capacity_J_per_K=capacity,
         capacity_without_lag_J_per_K=without_lag,
+        timing_share=timing_share,
         correlation=float(correlation),
         offset_per_resistance_W=fit.offset_per_resistance_W * (old_resistance.std / resistance.std) ** 2,
     )

@@ -24,9 +24,9 @@ def stretches(curve):
 
 @pytest.mark.parametrize("block", [1, 2, 99])
 def test_a_line_breaks_at_a_silence_a_nan_and_a_clock_that_steps_back(block):
-    rows = Rows(np.array([0, 200, 501, 502, 503, 504, 400]) * S, y_V=[1, 2, 3, 4, np.nan, 6, 7])
+    rows = Rows(np.array([0, 1, 2, 303, 304, 305, 306, 200]) * S, y_V=[0, 1, 2, 3, 4, np.nan, 6, 7])
     (curve,) = figure(Panel("", ["y_V"]), rows, block=block).curves
-    assert stretches(curve) == [[1, 2], [3, 4], [6], [7]]
+    assert stretches(curve) == [[0, 1, 2], [3, 4], [6], [7]]
 
 
 @pytest.mark.parametrize("block", [1, 99])

@@ -13,7 +13,9 @@ _KEPT_NS = 36 * _HOUR_NS
 _FIRST_REVIEWS_H, _REVIEW_EVERY_H = (8, 16), 24
 """With fewer hours, one part of a cycle can pass for another."""
 _STEP_SHARE, _STEP_WITHIN_S, _ALONE_S, _KEPT_STEPS = 0.2, 65.0, 280.0, 48
-_LONGEST_INTERVAL_S, _USUAL_LAG_S, _NEAR_S, _GOOD_FIT, _CLEARLY_WORSE = 330.0, 15.0, 240.0, 0.25, 2.0
+_LONGEST_INTERVAL_S, _USUAL_LAG_S, _NEAR_S, _GOOD_FIT, _CLEARLY_WORSE = 330.0, 15.0, 240.0, 0.3, 2.3
+"""A small offset needs a fit that leaves less than this share. A large one must be this much better than none."""
+_FINE_WITHIN_S, _ROUGH_WITHIN_S = 20.0, 50.0
 _SOUND_S, _SOUND_WITH_LAG_S = (-32.0, 42.0), (-50.0, 95.0)
 """What a healthy rig can show: once the sensor's lag is fitted, and with the usual one taken off."""
 
@@ -102,16 +104,12 @@ class ClockCheck:
         loaded_s = self.totals["row_s"][self.totals["row_s"] > 0]
         row_s = max(np.median(np.r_[loaded_s, 0]), np.median(np.diff(self.points.time_ns)) / 1e9)
         blur_s = float(max(row_s - FINE_S, 0) + (nearest.high_s - nearest.low_s) * (fine_s is None)) / 2
-        is_near = abs(ahead_s) < _NEAR_S and (
-            nearest.left < _GOOD_FIT if fine_s is None else abs(middle_s - _USUAL_LAG_S) > 30
-        )
-        if (
-            not (is_near or nearest.over_sound > _CLEARLY_WORSE)
-            or sound_s[0] - blur_s <= ahead_s <= sound_s[1] + blur_s
-        ):
+        is_near = abs(ahead_s) < _NEAR_S and abs(middle_s - _USUAL_LAG_S) > 2 * _USUAL_LAG_S
+        is_clear = (is_near and nearest.left < _GOOD_FIT) or nearest.over_sound > _CLEARLY_WORSE
+        if not is_clear or sound_s[0] - blur_s <= ahead_s <= sound_s[1] + blur_s:
             return []
         choices_s = [ahead_s + (each.low_s + each.high_s) / 2 - middle_s for each in offsets]
-        within_s = blur_s + (20 if fine_s is not None else 50)
+        within_s = blur_s + (_ROUGH_WITHIN_S if fine_s is None else _FINE_WITHIN_S)
         return [Verdict(now_ns, "clocks_apart", ahead_s, tuple((s - within_s, s + within_s) for s in choices_s))]
 
     def _large_steps_s(self, now_ns: int) -> Floats:

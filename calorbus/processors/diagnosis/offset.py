@@ -14,7 +14,7 @@ _MOST_LEFT, _TIE, _LEAST_SHARE, _NEAR_MINUTES, _MOST_CHOICES = 0.6, 1.5, 0.5, 3,
 """The share of the warming that a fit may leave. Another that leaves the second factor more is as good."""
 _MOST_K_PER_A = 80.0
 """An insulated coin cell, with 0.4 V of losses. A temperature that moves further is the chamber's."""
-_PARTS, _MODEL_LEFT = 4, 0.03
+_PARTS, _MODEL_LEFT, _UNCONFIRMED_LEFT = 4, 0.03, 0.1
 """The fit is simple, so smaller shares than this do not tell shifts apart."""
 _FIT_S, _REACH_S, _LAGS_S = 300.0, 100.0, (1.0, 10.0, 20.0, 30.0, 45.0, 60.0, 90.0)
 _LEAST_STEPS, _CLEAR_KINK = 3, 1.2
@@ -23,7 +23,7 @@ _SENSOR_LAG_S, _SHORT_LAG_S = (-15.0, 70.0), 45.0
 
 
 class Offset(NamedTuple):
-    """Seconds that the temperature log is ahead, with the sensor's lag, also with parts of the cycling left out."""
+    """Seconds that the temperature log is ahead, with the sensor's lag: the range as parts are left out."""
 
     low_s: float
     high_s: float
@@ -36,7 +36,7 @@ def rough_offsets(degC: Floats, charge_Ah: Floats, energy_Wh: Floats) -> list[Of
     """Every offset that fits, the smallest first. The values are for each minute, and NaN where they are not known.
 
     At the right shift, the warming follows from the electrical power, the charge and the temperature itself. Cycles
-    repeat, so several shifts may fit. A step of the chamber fits some shift too, but only for as long as that part is in.
+    repeat, so several shifts may fit. A step of the chamber fits some shift too, but not once its part is left out.
     """
     largest_A = np.fmax.reduce(np.abs(np.diff(charge_Ah))) * 3600 / MINUTE_S
     if not np.fmax.reduce(degC) - np.fmin.reduce(degC) < _MOST_K_PER_A * largest_A:
@@ -47,29 +47,33 @@ def rough_offsets(degC: Floats, charge_Ah: Floats, energy_Wh: Floats) -> list[Of
     fits = (left < _MOST_LEFT) & (left <= _TIE * left[best]) & (explained >= _LEAST_SHARE * explained[best])
     lowest_near = sliding_window_view(np.pad(left, _NEAR_MINUTES, "edge"), 2 * _NEAR_MINUTES + 1).min(axis=1)
     shifts = sorted(minutes[fits & (left == lowest_near)].tolist(), key=abs)
-    return [each for shift in shifts[:_MOST_CHOICES] if (each := _confirmed(degC, charge_Ah, energy_Wh, shift))]
+    offsets = (_confirmed(degC, charge_Ah, energy_Wh, shift) for shift in shifts[:_MOST_CHOICES])
+    return [offset for offset in offsets if offset.over_sound]
 
 
-def _confirmed(degC: Floats, charge_Ah: Floats, energy_Wh: Floats, shift: int) -> Offset | None:
+def _confirmed(degC: Floats, charge_Ah: Floats, energy_Wh: Floats, shift: int) -> Offset:
     # Some readings are easier to explain than others, so it is held against a sound rig on the very same ones.
     known = np.flatnonzero(np.isfinite(charge_Ah))
     shared = np.isin(np.arange(len(degC)), np.intersect1d(known, known + shift)) & np.isfinite(degC)
     moved_Ah = np.cumsum(np.roll(np.nan_to_num(np.abs(np.diff(charge_Ah, prepend=np.nan))), shift) * shared)
     near = shift + np.arange(-_NEAR_MINUTES, _NEAR_MINUTES + 1)
-    readings = degC[shared]
-    comes_back = len(readings) and abs(readings[-1] - readings[0]) < np.ptp(readings) / 4  # so the chamber was steady
-    found = []
-    for part in [None] if comes_back else range(_PARTS):
-        kept = shared & (np.minimum(moved_Ah * _PARTS // (moved_Ah[-1] or 1), _PARTS - 1) != part)
+
+    def fitted(kept: NDArray[np.bool_], model_left: float) -> Offset:
         _, left = _fit(np.where(kept, degC, np.nan), charge_Ah, energy_Wh, np.r_[near, 0, 1])
         best = int(left[:-2].argmin())
         if not (left[best] < _MOST_LEFT and 0 < best < len(near) - 1):
-            return None
+            return Offset(np.nan, np.nan, np.inf, 0.0)
         earlier, lowest, later = np.minimum(left[best - 1 : best + 2], 1)  # a parabola goes between the minutes
-        minute = near[best] + (earlier - later) / (2 * (earlier - 2 * lowest + later) + 1e-12)
-        found.append((MINUTE_S * minute, lowest, (left[-2:].min() + _MODEL_LEFT) / (lowest + _MODEL_LEFT)))
-    least, most = np.min(found, axis=0).tolist(), np.max(found, axis=0).tolist()
-    return Offset(least[0], most[0], most[1], least[2])
+        ahead_s = MINUTE_S * (near[best] + (earlier - later) / (2 * (earlier - 2 * lowest + later) + 1e-12))
+        return Offset(ahead_s, ahead_s, lowest, (left[-2:].min() + model_left) / (lowest + model_left))
+
+    part = np.minimum(moved_Ah * _PARTS // (moved_Ah[-1] or 1), _PARTS - 1)
+    low_s, high_s, left, over_sound = np.transpose([fitted(shared & (part != n), _MODEL_LEFT) for n in range(_PARTS)])
+    found = [Offset(low_s.min(), high_s.max(), left.max(), over_sound.min())]
+    # One discharge may be all there is. That can do if the temperature comes back, so that the chamber was steady.
+    if shared.any() and abs(degC[shared][-1] - degC[shared][0]) < np.ptp(degC[shared]) / 4:
+        found.append(fitted(shared, _UNCONFIRMED_LEFT))
+    return max(found, key=lambda each: each.over_sound)
 
 
 def _fit(degC: Floats, charge_Ah: Floats, energy_Wh: Floats, shifts: NDArray[np.int64]) -> tuple[Floats, Floats]:

@@ -15,6 +15,8 @@ WORST_TAU, WORST_RESISTANCE = 0.25, 0.25
 SHARP_DEPARTURE = 0.1
 """A departure from R that is known this well counts even if the fit is refused: the cell no longer warms the sensor."""
 _LEAST_DEPARTURE, _DEPARTURE_SIGMAS = 0.1, 3
+_WORST_TIMING = 0.04
+"""With more, a sound rig's balance can be 10 % off."""
 _FEWEST_POINTS = 20
 _LEAST_RETURN, _LEAST_LOSS_V = 0.3, 0.3
 _LEAST_TAUS, _ENOUGH_S = 4.0, 2 * 3600
@@ -101,7 +103,9 @@ def refusal_after_fit(cycling: Cycling, fit: ForwardFit) -> str:
     if fit.residual_K > _WORST_RESIDUAL * np.std(fit.response_K):
         lasts = fit.lasting_residual_K > 0.7 * fit.residual_K
         return "not_the_cell" if lasts or is_unheated(fit) else "weak_heat"
-    if resistance.value > 0 and resistance.relative_std < WORST_RESISTANCE and tau.relative_std < WORST_TAU:
+    # Slow rows widen the band of the heat, but are no reason to withhold it.
+    worst_resistance = np.hypot(WORST_RESISTANCE, min(fit.timing_share, 1))
+    if resistance.value > 0 and resistance.relative_std < worst_resistance and tau.relative_std < WORST_TAU:
         return "" if np.ptp(cycling.time_s) > min(_LEAST_TAUS * tau.value, _ENOUGH_S) else "too_short"
     if np.ptp(cycling.time_s) < _ENOUGH_S:
         return "too_short"
@@ -123,6 +127,11 @@ def departure(fit: ForwardFit, resistance_K_per_W: float) -> Estimate:
     """The share by which a cycle's own R lies above the one in force."""
     found = fit.resistance_K_per_W
     return Estimate(found.value / resistance_K_per_W - 1, found.std / resistance_K_per_W)
+
+
+def balance_of(fit: ForwardFit, rise_K: float, resistance_K_per_W: float) -> float:
+    """The heat that this mean rise shows, over the electrical losses; NaN if these depend on when the steps came."""
+    return float(rise_K / (resistance_K_per_W * fit.loss_W)) if fit.timing_share < _WORST_TIMING else np.nan
 
 
 def contradicts(share: Estimate, model_share: float = 0.0) -> bool:

@@ -137,7 +137,7 @@ class ModelInForce:
     def _balance(self, fit: ForwardFit) -> float:
         """The cycle's heat by this model, over its electrical losses."""
         rise_K = fit.resistance_K_per_W.value * fit.loss_W + fit.offset_K.value - self.values["offset_K"]
-        return float(rise_K / (self.values["resistance_K_per_W"] * fit.loss_W))
+        return fit_trust.balance_of(fit, rise_K, self.values["resistance_K_per_W"])
 
     def _agree(self, cycling: Cycling, fit: ForwardFit) -> None:
         """The cycle bears R out. It also says where the chamber now is, and how well the model fits."""

@@ -205,7 +205,7 @@ class ThermalModel(api.Processor):
             return NO_CHECK
         residuals_K = fit.residuals_K[inside]
         rise_K = fit.resistance_K_per_W.value * fit.loss_W + residuals_K.mean()
-        balance = rise_K / (self.model.values["resistance_K_per_W"] * fit.loss_W)
+        balance = fit_trust.balance_of(fit, rise_K, self.model.values["resistance_K_per_W"])
         return NO_CHECK | {"energy_balance": balance, "residual_K": np.sqrt(np.mean(residuals_K**2))}
 
     def _give_up(self, model: Model, cycles: int) -> Rows:

@@ -79,12 +79,16 @@ def _neighbours(rows: Rows, at: Places, side: int) -> dict[str, NDArray[np.float
 def _is_pace(rows: Rows, at: Places, side: dict[str, NDArray[np.float64]]) -> Mask:
     """Whether two of the neighbours are about as long, and such ones are common: among all, or at either current."""
     is_as_long = SLACK * side["span_ns"] >= rows["span_ns"][at, None]
-    groups = [np.isfinite(side["span_ns"])]
+    are_two = np.cumsum(is_as_long, axis=1) >= 2
+    found = _is_common(is_as_long, np.isfinite(side["span_ns"]), 0)
     for current_A in (rows["current_A"][at - 1, None], rows["current_A"][at, None]):
         margin_A = _SAME_CURRENT * np.abs(current_A) + _SAME_C_RATE * rows["one_c_A"][at, None]
-        groups.append((np.abs(side["current_A"] - current_A) <= margin_A) & (side["step_A"] <= margin_A))
-    found = np.zeros(len(at), dtype=bool)
-    for group in groups:
-        long_count, count = np.cumsum(group & is_as_long, axis=1), np.cumsum(group, axis=1)
-        found |= ((long_count >= 2) & (long_count >= _PACE_SHARE * count)).any(axis=1)
-    return found
+        alike = (np.abs(side["current_A"] - current_A) <= margin_A) & (side["step_A"] <= margin_A)
+        found |= _is_common(is_as_long, alike, rows["step_A"][at, None] <= margin_A)
+    return np.asarray((found & are_two).any(axis=1))
+
+
+def _is_common(is_as_long: Mask, group: Mask, own: Mask | int) -> Mask:
+    """For each number of neighbours, whether long intervals are common in a group. The `own` one may belong to it."""
+    long_count, count = np.cumsum(group & is_as_long, axis=1) + own, np.cumsum(group, axis=1) + own
+    return np.asarray(long_count >= np.maximum(_PACE_SHARE * count, 1))

@@ -62,6 +62,7 @@ class State(api.Processor):
         self.previous = {name: Previous() for name in ("time_ns", "current_A", "voltage_V", "direction", "hours")}
         self.totals = {name: Total() for name in ("charge_Ah", "energy_Wh", "gaps", "step", "timing_variance")}
         self.full = FullCharge(self.cell.capacity_Ah, self.cell.initial_soc, self.settings.full_voltage_V)
+        self.marked_steps = Total()
         self.rests = UnloggedRests(self.cell.capacity_Ah)
         self.cycle, self.half, self.opening, self.step, self.gaps = 1, 0, 0, 0, 0
         self.turning_Ah = self.half_start_Ah = self.largest_A = 0.0
@@ -126,7 +127,11 @@ class State(api.Processor):
         same_step = direction == before["direction"]
         # A cycler logs a step's last moment, so the next interval is the new step's. A logger that keeps a quick,
         # even pace misses that moment, which is then half-way on average.
-        periodic = (hours * 3600 <= _QUICK_PACE_S) & (np.abs(hours - self.previous["hours"].of(hours)) <= 0.1 * hours)
+        is_even = np.abs(hours - self.previous["hours"].of(hours)) <= 0.1 * hours
+        periodic = is_even & (hours * 3600 <= _QUICK_PACE_S)
+        # Slower even rows may be either, until steps come with rows of their own.
+        marked_steps = self.marked_steps.add(np.where(same_step | rows["pause"], 0, np.where(is_even, -1, 2)))
+        unplaced = ~same_step & (periodic | (is_even & (marked_steps < 0)))
         hours = np.where(rows["pause"], 0, hours)
         gap = (rows["pause"] == 1) & after_gap
 
@@ -136,7 +141,7 @@ class State(api.Processor):
         increments = {
             "charge_Ah": hours * mean(current, before["current_A"]),
             "energy_Wh": np.nan_to_num(hours * mean(current * voltage, before["current_A"] * before["voltage_V"])),
-            "timing_variance": np.where(periodic & ~same_step, hours * (current - before["current_A"]) / 2, 0) ** 2,
+            "timing_variance": np.where(unplaced, hours * (current - before["current_A"]) / 2, 0) ** 2,
             "gaps": gap,
             "step": ~same_step | gap,
         }

@@ -131,6 +131,12 @@ def test_rests_that_are_logged_slowly_invent_nothing_before_a_step():
     np.testing.assert_allclose(found["cycles"]["charge_Ah"], DISCHARGE_AH, rtol=0.004)
 
 
+def test_the_pauses_of_a_train_of_pulses_are_no_pace():
+    time_s = (np.arange(12)[:, None] * 4200 + np.arange(0, 601, 60)).ravel()
+    rows = Rows(time_s * 10**9, current_A=-0.1, voltage_V=np.linspace(4, 3.6, len(time_s)))
+    assert results(rows)["state"]["charge_Ah"][-1] == pytest.approx(-0.1 * 12 * 600 / 3600)
+
+
 def test_a_log_that_is_driven_by_the_voltage_may_be_bridged_by_max_gap_s():
     level = np.floor(CYCLER["voltage_V"] / 0.12)
     is_step = np.diff(CYCLER["current_A"], prepend=1) != 0

@@ -11,7 +11,7 @@ from calorbus.runtime.processing.checks.stuck import LEAP_SPIKES, StuckCheck
 Floats = NDArray[np.float64]
 _USUAL_ROWS, _USUAL_RANK = 16, 11
 """The usual change is the twelfth smallest of the last sixteen, so that one earlier spike does not hide the next."""
-_TIMES_USUAL, _TIMES_FINEST, _UNKNOWN_FINEST = 10, 3.5, 1.0
+_TIMES_USUAL, _TIMES_FINEST, _UNKNOWN_FINEST = 10, 3.5, 0.5
 _SPIKE_S = 50.0
 """A jump must be faster than the field's `spike` in this time. Slower ones are real, in a slow log."""
 _RETURN_SHARE, _CLEAN_RETURN_SHARE, _CLEAN_SPIKE_S = 0.3, 0.02, 10.0

@@ -25,7 +25,7 @@ LEAP_SPIKES = 20
 """A change of so many times a field's `spike`, 10 K, that stops at once, is the sensor's."""
 _FINEST_K, _COARSE_K, _COARSEST_K = 0.05, 0.1, 0.5
 """A logger may average or filter, so finer steps than the first are not trusted to show a change."""
-_STEPS = {"shown": 4, "given": 2, "usual": 8}
+_STEPS = {"fit": 4, "swing": 3, "given": 2, "usual": 8}
 """By how many steps the temperature must have moved, for each of `Warming`'s estimates. The usual only casts doubt."""
 
 

@@ -27,11 +27,12 @@ class Warming:
         """Both integrals, up to the last point and up to the last row."""
         self.time_ns, self.lagged_A2 = np.empty(0, np.int64), np.empty((0, len(_TAUS_S), 2))
         self.readings = Rows()
-        self.shown: dict[str, Any] = {}
-        """How the sensor has answered the load, when that last could be seen."""
+        self.fit: dict[str, Any] = {}
+        self.swing: dict[str, Any] = {}
+        """How the sensor has answered the load, when each last could be seen: step by step, and over a cycle."""
 
     def during(self, repeat: dict[str, Any], load: Rows, cell: Cell) -> dict[str, float]:
-        """The movement in K up to these rows: as the sensor has `shown`, by the `given` R, or else as is `usual`."""
+        """The movement in K up to these rows, by each estimate that there is. Without any, by the `usual` cell."""
         if "past" in repeat:
             self.readings = Rows.concat([self.readings, repeat.pop("past")])[-DAY_OF_POINTS:]
         time_ns, lagged_A2 = self._points(load)
@@ -40,19 +41,21 @@ class Warming:
             return {}
         capacity_Ah, thermal = cell.capacity_Ah or np.nan, cell.thermal
         usual_K_per_A2 = _USUAL_K_PER_W_AT_1_AH * capacity_Ah ** (-2 / 3) * _USUAL_V_PER_C / capacity_Ah
-        if "seen_ns" not in repeat:
+        if "seen_ns" not in repeat and len(self.readings):
             self._learn(time_ns[~inside][-DAY_OF_POINTS:], lagged_A2[~inside][-DAY_OF_POINTS:], usual_K_per_A2)
-        is_shown = abs(self.shown.get("degC", np.inf) - repeat["value"]) <= _ALIKE_K
-        shown_K = (lagged_A2[inside] * (self.shown["K_per_A2"] if is_shown else 0)).sum(axis=(1, 2))
-        series = np.c_[shown_K, lagged_A2[inside, -1].sum(axis=1), lagged_A2[inside, -1]]
-        lowest = np.minimum.accumulate(np.vstack([repeat.get("lowest", np.full(4, np.inf)), series]))
+        lagged_A2, slowest_A2 = lagged_A2[inside], lagged_A2[inside, -1]
+        series = np.c_[(lagged_A2 * self.fit.get("K_per_A2", 0)).sum(axis=(1, 2)), slowest_A2.sum(axis=1), slowest_A2]
+        lowest = np.minimum.accumulate(np.vstack([repeat.get("lowest", series[0]), series]))
         rises = np.vstack([repeat.get("rises", np.zeros(4)), series - lowest[1:]]).max(axis=0)
-        highest = np.vstack([repeat.get("highest", lowest[-1]), series]).max(axis=0)
+        highest = np.vstack([repeat.get("highest", series[0]), series]).max(axis=0)
         repeat |= {"lowest": lowest[-1], "highest": highest, "rises": rises, "seen_ns": int(time_ns[-1])}
-        moved_K, moved_A2 = (highest - lowest[-1])[:2]
-        # In one direction, the entropic heat may cancel the rest. So an estimate needs a load in each.
-        moved_A2 = min(moved_A2, 2 * rises[2:].min())
-        found = {"shown": min(moved_K, self.shown["largest_K"]) - self.shown["error_K"]} if is_shown else {}
+        (fitted_K, moved_A2), rises_A2 = (highest - lowest[-1])[:2], rises[2:]
+        # In one direction, the entropic heat may cancel the rest. So all but the fit need a load in each.
+        found, moved_A2 = {}, min(moved_A2, 2 * rises_A2.min())
+        if abs(self.fit.get("degC", np.inf) - repeat["value"]) <= _ALIKE_K:
+            found["fit"] = min(fitted_K, self.fit["largest_K"]) - self.fit["error_K"]
+        if abs(self.swing.get("degC", np.inf) - repeat["value"]) <= _ALIKE_K:
+            found["swing"] = self.swing["K"] * (rises_A2 > self.swing["A2"] / 2).all()
         if resistance := thermal.resistance_K_per_W:
             slower = max(resistance * (thermal.heat_capacity_J_per_K or 0) / _TAUS_S[-1], 1)
             found["given"] = moved_A2 * resistance / slower * _LEAST_V_PER_C / capacity_Ah
@@ -82,26 +85,35 @@ class Warming:
         return np.array(time_ns), np.array(lagged_A2)
 
     def _learn(self, time_ns: NDArray[np.int64], lagged_A2: Floats, usual_K_per_A2: float) -> None:
-        """Fit the earlier readings with a drift and the lagged loads, for the time constant that fits best."""
-        readings = self.readings
-        if not len(readings):
-            return
-        degC = np.interp(time_ns, readings.time_ns, readings["degC"], left=np.nan, right=np.nan)
-        alike = np.abs(degC - readings["degC"][-1]) <= 2 * _ALIKE_K
+        degC = np.interp(time_ns, self.readings.time_ns, self.readings["degC"], left=np.nan, right=np.nan)
+        alike = np.abs(degC - self.readings["degC"][-1]) <= 2 * _ALIKE_K
         if alike.sum() < _LEAST_POINTS:
             return
+        hours, degC, lagged_A2 = (time_ns[alike] - time_ns[-1]) / 3.6e12, degC[alike], lagged_A2[alike]
         # A load that has only begun may have begun with a step of the chamber.
-        quickest_A2 = lagged_A2[alike, 0]
-        has_ended = (np.maximum.accumulate(quickest_A2) - quickest_A2 > 0.9 * quickest_A2.max(axis=0)).any(axis=0)
-        drift = np.linalg.qr(np.vander((time_ns[alike] - time_ns[-1]) / 3.6e12, 2))[0]
-        columns = np.c_[degC[alike], lagged_A2[alike].reshape(alike.sum(), -1)]
+        has_ended = _fall(lagged_A2[:, 0]) > 0.9 * lagged_A2[:, 0].max(axis=0)
+        if has_ended.all():
+            # A chamber seldom goes up and down in both halves of the cycling. A cell does.
+            heat = np.cumsum(lagged_A2[:, 0].sum(axis=1))
+            swing_K = min(
+                _fall(sign * half) for half in np.split(degC, [np.searchsorted(heat, heat[-1] / 2)]) for sign in (1, -1)
+            )
+            range_A2 = np.ptp(lagged_A2[:, -1], axis=0)
+            if not swing_K > _MOST_OVER_USUAL * usual_K_per_A2 * lagged_A2[:, 0].max():
+                self.swing = {"K": swing_K, "A2": range_A2, "degC": degC.mean()}
+        drift = np.linalg.qr(np.vander(hours, 2))[0]
+        columns = np.c_[degC, lagged_A2.reshape(len(degC), -1)]
         columns -= drift @ (drift.T @ columns)
         change_K, most_left = columns[:, 0], _MOST_LEFT * np.sum(columns[:, 0] ** 2)
         for tau, loads_A2 in enumerate(np.split(columns[:, 1:], len(_TAUS_S), axis=1)):
             gains = np.linalg.lstsq(loads_A2, change_K, rcond=0.01)[0]
-            left = np.sum((change_K - loads_A2 @ gains) ** 2)
-            if left < most_left and has_ended.any() and not np.abs(gains).max() > _MOST_OVER_USUAL * usual_K_per_A2:
-                gains = np.maximum(gains, 0) * has_ended
-                most_left, self.shown = left, {"K_per_A2": np.outer(np.arange(len(_TAUS_S)) == tau, gains)}
-                self.shown |= {"largest_K": np.ptp(loads_A2 @ gains), "error_K": 3 * np.sqrt(left / len(change_K))}
-                self.shown["degC"] = degC[alike].mean()
+            left, gains = np.sum((change_K - loads_A2 @ gains) ** 2), np.maximum(gains, 0) * has_ended
+            if left < most_left and gains.any() and not gains.max() > _MOST_OVER_USUAL * usual_K_per_A2:
+                most_left, self.fit = left, {"K_per_A2": np.outer(np.arange(len(_TAUS_S)) == tau, gains)}
+                self.fit |= {"largest_K": np.ptp(loads_A2 @ gains), "error_K": 3 * np.sqrt(left / len(degC))}
+                self.fit["degC"] = degC.mean()
+
+
+def _fall(values: Floats) -> Any:
+    """The largest fall from an earlier value, for each column."""
+    return (np.maximum.accumulate(values) - values).max(axis=0, initial=0)
