@@ -85,6 +85,8 @@ def test_spikes(logger, row, count, step_K):
     [
         (LOGGER, slice(ROW, None)),
         (LOGGER, slice(row_in(1, 3900), row_in(1, 4800))),  # only in a rest
+        (LOGGER, slice(row_in(2, 1500), row_in(2, 2700))),  # only under a steady load
+        (LOGGER, slice(row_in(2, 300), row_in(2, 750))),  # while the cell warms faster than the noise
         (LOGGER, slice(0, None)),
         (COARSE, slice(row_in(2, 120), None)),
         (COARSE, slice(row_in(2, 120), row_in(2, 1500))),

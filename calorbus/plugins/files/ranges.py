@@ -3,7 +3,7 @@
 import numpy as np
 
 from calorbus.api import Rows
-from calorbus.api.limits import POSSIBLE_DEGC
+from calorbus.api.limits import OVERLOAD, POSSIBLE_DEGC
 from calorbus.delimited.units import Unit
 from calorbus.plugins.files.column_mapping import ColumnMapping, Values
 from calorbus.plugins.files.columns import MEASURED
@@ -12,7 +12,6 @@ from calorbus.plugins.files.problems import Notes
 from calorbus.plugins.files.temperatures import readings
 from calorbus.plugins.files.time.parse import Times
 
-_OVERLOAD = 9e37
 _MOST_MODULE_V = 100.0
 """Above this, a value may be a half-cell's millivolts."""
 _MOST_PACK_V = 1000.0
@@ -23,7 +22,7 @@ def without_overloads(
     name: str, take: ColumnMapping, column: Values, line_word: str, lines: Times, notes: Notes
 ) -> Values:
     """NaN where a channel was open or overloaded."""
-    low, high = take.possible or (POSSIBLE_DEGC if name.endswith("_degC") else (-_OVERLOAD, _OVERLOAD))
+    low, high = take.possible or (POSSIBLE_DEGC if name.endswith("_degC") else (-OVERLOAD, OVERLOAD))
     is_code = (column < low) | (column > high)
     if not len(beyond := np.flatnonzero(is_code)):
         return column

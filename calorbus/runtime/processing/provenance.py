@@ -18,7 +18,7 @@ from calorbus.runtime.events import EVENTS, event_stream
 from calorbus.runtime.faults import redact
 from calorbus.runtime.processing.plan import Plan, PlannedProcessor, plan_cell
 
-_CHECKS_VERSION = 1
+_CHECKS_VERSION = 2
 _MOST_CELLS_LISTED = 64
 
 

@@ -108,7 +108,7 @@ class StuckCheck:
         if _is_long(repeat) and limits.follows_load:
             self.suspects.append(repeat)
             self.handed_ns = repeat["start_ns"]
-        if repeat and repeat["count"] * _TIMES_QUIET > _LEAST_ROWS and not self._has_frozen(limits):
+        if repeat and repeat["count"] * _TIMES_QUIET > _LEAST_ROWS and not repeat.get("was_noisy"):
             self.longest_quiet = max(self.longest_quiet, repeat["count"])
         self.repeat = {}
 
@@ -157,4 +157,7 @@ def _is_noise(readings: NDArray[np.float64], limits: Limits) -> bool:
     if len(moves) < _NOISE_MOVES or np.median(np.abs(moves)) > limits.spike:
         return False
     sizes = np.unique(np.round(np.abs(moves) / np.abs(moves).min(), 3))
-    return bool(np.count_nonzero(moves[1:] * moves[:-1] < 0) >= _NOISE_TURNS and len(sizes) >= _NOISE_SIZES)
+    # While a cell warms or cools, its noise does not turn. But a cell comes to rest slowly, through the finest steps.
+    stops_dead = limits.follows_load and np.abs(changes[-3:]).sum() > 4.5 * np.abs(moves).min()
+    turns = np.count_nonzero(moves[1:] * moves[:-1] < 0) >= _NOISE_TURNS
+    return bool((turns or stops_dead) and len(sizes) >= _NOISE_SIZES)
