@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,8 @@ _INSIDE = re.compile(
     r"|(?<![^\W_])(?:[muμ][AVW]|(?i:celsius|fahrenheit|kelvin)))(?![^\W_]|\s*/|[ _]per)"
 )
 """What may be a unit amid a name: anything in brackets, and the spellings that are nothing else."""
+_GLUED = re.compile(r"((?i:temp(?:erature)?)\d*)([CF]|(?<=p)[cf])|((?i:current|voltage))([mu][AV])")
+"""As in `tempF` and `CurrentmA`."""
 _UNIT_KEY = re.compile(r"(?:aux\d*)?(.*?)(?:units?(?:ofmeasure(?:ment)?)?|uom|einheit|单位|單位)\d*")
 _ENDING = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)((?:deg(?:rees?)?[\s_])?[^\s_/,]+)", re.IGNORECASE)
 
@@ -130,6 +133,8 @@ def split_name(name: str, unit_line: str = "") -> Name:
             return Name(inside.key + squeeze(found[2]), inside.unit)
         labelled = unit_line and find_unit(unit_line) != find_unit(found[2]) and len(found[2]) == 1
         return Name(squeeze(name), unit_line) if labelled else Name(squeeze(found[1]), found[2])
+    if (found := _GLUED.fullmatch(name)) and not unit_line:
+        return Name(squeeze(found[1] or found[3]), found[2] or found[4])
     is_unit = len(name) > 1 and name.isalpha() and find_unit(name)  # `mAmps`, `Volts`, `Minutes`
     inside = None if is_unit or find_unit(unit_line) else _unit_inside(name)
     return inside or Name(squeeze(name), unit_line or (name if is_unit else ""))
@@ -144,6 +149,15 @@ def _unit_inside(name: str) -> Name | None:
             if not is_label:
                 return Name(squeeze(name[: found.start()] + name[found.end() :]), written)
     return None
+
+
+def split_names(names: Sequence[str], unit_line: Sequence[str]) -> list[Name]:
+    """A table's names. Beside `Temp E`, the letter of `Temp F` is a label."""
+    split = [split_name(name, unit) for name, unit in zip(names, unit_line, strict=True)]
+    for at, (name, unit) in enumerate(zip(names, unit_line, strict=True)):
+        if split[at].unit == name[-1:] == "F" and f"{name[:-1]}E" in names:
+            split[at] = Name(squeeze(name), unit)
+    return split
 
 
 def unit_is_for(name: str) -> str | None:

@@ -214,9 +214,10 @@ USUAL_NAMES: Mapping[str, Sequence[str]] = {
     ],
     "unix_time_s": [
         "unix(time(stamp)?)?|epoch(time)?|posixtime",
-        "(timestamp|date(and)?time|time(?=utc))(utc)?|(dpt|real|sys|system|absolute|abs|local|utc|wall|scansweep)time"
+        r"(timestamp|date(and)?time|time(?=utc|gmt))((utc|gmt)\d*)?"
+        "|(dpt|real|sys|system|absolute|abs|local|utc|gmt|wall|scansweep)time"
         "|zeitstempel|utc|绝对时间|系统时间|真实时间|日期时间|絕對時間",
-        "date|datum|clock|timeofday|uhrzeit|日期",
+        "(utc|gmt)?date|date(utc|gmt)|datum|clock|timeofday|uhrzeit|日期",
     ],
     "current_A": ["(cell|battery|measured)?current|curr?|m?amps|i|icell|strom|courant|corriente|电流|電流"],
     "voltage_V": [
@@ -243,18 +244,19 @@ RARER_NAMES: Mapping[str, Sequence[str]] = {
 }
 """Add new names here. A field that is found by one refuses no file, and yields to another source's in a campaign."""
 _NO_READING = re.compile(
-    r"\b(sp|sv|set|setp|setting|tset|soll\w*|target|cmd|command(ed)?|demand|lim|thresh\w*|cut ?off|alarm|trip"
-    r"|rate(?<!heat rate)(?<!flow rate)|slope|ramp|grad(ient)?|rise|diff(erence)?|offset|dt|d t|std(ev)?)\b"
+    r"\b(t?sp|sv|t?set|setp|setting|soll\w*|consigne|target|goal|desired|nominal|programmed|cmd|command(ed)?|demand"
+    r"|lim|thresh\w*|cut ?off|alarm|trip|safety|over ?temp\w*"
+    r"|rate(?<!heat rate)(?<!flow rate)|slope|ramp|grad(ient)?|dt|d t"
+    r"|rise|change|diff(erence)?|deviation|err(or)?|offset|std(ev)?)\b"
     r"|set ?(point|temp|val)|limit|grenz|dtdt|δ|设定|設定|上限|下限|温升"
 )
-BOUND = re.compile("max|min(?!al)|high|low(?<!flow)|upper|lower")
-"""Such a temperature may be the highest of some probes, or a limit."""
+_BOUND = re.compile(r"\b(t?max(imum)?|t?min(imum)?|hi(gh)?|low?|upper|lower|ref(erence)?|test)\b")
 TEMPERATURE = re.compile(r"(?!.*attempt|template|temps$).*(temp|温度|溫度).*|t\d+|tc\d+|t(cell|batt?)")
 """A name that says temperature where there is no unit to say so."""
 _AROUND = "amb|chamber|oven|env|^evtemp|climat|incubat|kammer|umgebung|环境|温箱"
 SURROUNDINGS = re.compile(rf"(?!.*(set|target|sp$|soll|设定|delta|dew|junction|cjc)).*({_AROUND}).*")
 NOT_THE_CELL = re.compile(
-    f"{_AROUND}|room|air|circuit|cpu|board|junction|cjc|cool|bath|set|target|delta|station|heatsink|dew|shunt|设定"
+    f"{_AROUND}|room|air|circuit|cpu|board|junction|cjc|cool|bath|set|target|delta|station|heatsink|heater|dew|shunt|设定"
 )
 OF_THE_SURFACE = re.compile("surf|skin|oberfl|表面")
 OF_THE_CELL = re.compile(f"{OF_THE_SURFACE.pattern}|cell|batt|zell|电池|电芯")
@@ -263,9 +265,9 @@ _SENSORS = "(sensor|probe|thermocouple|device|node|slot|dut|entity|topic|locatio
 SERIES = re.compile(rf"(test|channel|chan|chl?|cell|battery){_NUMBERING}?|{_SENSORS}{_NUMBERING}|barcode|通道号?|条码")
 """A column that says which channel, sensor, cell or test a row is of."""
 SENSOR_NAMES = re.compile(_SENSORS)
-"""A column that says so if it holds words."""
-MAY_BE_LABELS = re.compile(rf"{_SENSORS}|.*(id|addr(ess)?|serial|port|input|position)|tc|unit")
-"""A column that says so if it holds a few numbers in turn."""
+"""A column that says so if it holds words or small numbers."""
+MAY_BE_LABELS = re.compile(rf"{_SENSORS}|.*(id|addr(ess)?|serial|port|input|position)|tc|unit|name|label|tag|source")
+"""A column that says so if its few words or numbers come back, or if time starts again with each."""
 STEPS = re.compile(".*(step|cycle|loop|state|status|mode|flag|relay|heater|direction).*")
 """A column whose few values come in turn for another reason."""
 WAVELENGTH = re.compile("(?!.*(shift|delta)).*(wavelength|lambda|peak|bragg|fbg|波长).*")
@@ -308,7 +310,15 @@ def names_measurement(name: str) -> bool:
     return bool(_ELECTRIC_KEY.fullmatch(key) or TEMPERATURE.fullmatch(key))
 
 
+def _words(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]+", " ", name[:MAX_NAME_LENGTH]).lower()
+
+
 def names_reading(name: str) -> bool:
     """False for a set point, a limit, a difference or a rate, which has the unit of a reading and is none."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]+", " ", name[:MAX_NAME_LENGTH])
-    return not _NO_READING.search(words.lower())
+    return not _NO_READING.search(_words(name))
+
+
+def may_name_setting(name: str) -> bool:
+    """`T max` may be the highest of some probes or a limit, and `Test temperature` a reading or a condition."""
+    return bool(_BOUND.search(_words(name)))

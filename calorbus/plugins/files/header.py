@@ -10,7 +10,7 @@ import numpy as np
 
 from calorbus.api import UserError
 from calorbus.delimited.numbers import parse_number, unit_beside
-from calorbus.delimited.units import Unit, find_unit, split_name, squeeze
+from calorbus.delimited.units import Unit, find_unit, split_name, split_names, squeeze
 from calorbus.plugins.channels.channel import unit_of
 from calorbus.plugins.files.column_mapping import Values, as_floats
 from calorbus.plugins.files.containers.table import Request, Table
@@ -44,7 +44,7 @@ class Header:
         """Temperature columns whose sensors began to read while the file was followed."""
         self.keeps_ewe = begun is not None and "kept" not in begun
         """An older version began this file and took Ewe as its voltage, which must not leap in mid-stream."""
-        split = [split_name(name, unit) for name, unit in zip(self.names, table.units, strict=True)]
+        split = split_names(self.names, table.units)
         self.keys = [name.key for name in split]
         filled = [next(filter(None, self.cells(at)), "") for at in range(len(split))]
         self.unit_columns = find_unit_columns(split, filled)
@@ -150,13 +150,6 @@ class Header:
         close = difflib.get_close_matches(str(wanted), self.names, n=1)
         fix = f"Did you mean '{close[0]}'?" if close else self.listing()
         raise self.error(f"there is no column {wanted!r}, which is given for {field}. {fix}")
-
-    def extremes(self, place: int) -> tuple[float, float]:
-        """The column's least and greatest value in the whole file."""
-        low, high = np.nan, np.nan
-        for columns in self.scan([place]):
-            low, high = np.fmin.reduce(columns[place], initial=low), np.fmax.reduce(columns[place], initial=high)
-        return low, high
 
     def candidates(self, field: str) -> Iterator[list[int]]:
         """The free columns whose names suit a field, in groups from the likeliest to the least."""

@@ -22,7 +22,6 @@ from calorbus.plugins.files.selection import SelectedTable, check_one_series, ma
 from calorbus.plugins.files.sensors import choose_sensors
 from calorbus.plugins.files.settings import FileSettings
 from calorbus.plugins.files.sign import check_sign, sign_current
-from calorbus.plugins.files.temperatures import has_sensor
 from calorbus.plugins.files.time.assign import Timeline
 from calorbus.plugins.files.time.counted import CountedTable
 from calorbus.plugins.files.time.parse import NO_TIME, SECOND, Moments, Times
@@ -194,8 +193,8 @@ class Reader:
                     return
 
     def _notice_awake(self, state: State, piece: Piece) -> bool:
-        dormant = self._choice.temperatures.dormant
-        awake = [at for at in dormant if has_sensor(as_floats(piece.columns[at]), self._header.unit(at))]
+        chosen = self._choice.temperatures
+        awake = [at for at in chosen.dormant if chosen.wakes(at, as_floats(piece.columns[at]), self._header.unit(at))]
         if awake:
             state["awake"], self.is_outdated = [*state.get("awake", ()), *awake], True
         return bool(awake)

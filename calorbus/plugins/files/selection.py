@@ -20,7 +20,9 @@ from calorbus.plugins.files.sign import meaning_of
 _EVERY = "*"
 _LEAST_TURNS = 0.6
 """A label changes in this share of the rows if sensors take turns. A state or a flag lasts longer."""
-_SWITCH = re.compile("on|off|true|false|yes|no", re.IGNORECASE)
+_HIGHEST_SENSOR_NUMBER = 16
+"""A `Sensor` with higher numbers may be a measurement."""
+_SWITCH = re.compile("on|off|true|false|yes|no|ok|err(or)?|fault|open", re.IGNORECASE)
 
 
 class SelectedTable(TableView):
@@ -74,14 +76,37 @@ def may_hold_labels(header: Header) -> list[int]:
 
 
 def _holds_labels(header: Header, place: int) -> bool:
-    key, cells = header.keys[place], [cell for cell in header.cells(place) if not is_blank(cell)]
-    if formats.SERIES.fullmatch(key) or (formats.SENSOR_NAMES.fullmatch(key) and not header.has_numbers(place)):
+    """By its name; or, with less and less help from that, by how its labels change in the first rows."""
+    key, cells = header.keys[place], header.cells(place)
+    if formats.SERIES.fullmatch(key):
         return True
-    labels = set(cells)
+    labels = {cell for cell in cells if not is_blank(cell)}
+    numbers = header.numbers(place)
+    if formats.SENSOR_NAMES.fullmatch(key) and not ((numbers < 0) | (numbers > _HIGHEST_SENSOR_NUMBER)).any():
+        return labels != {"0"} and not any(map(_SWITCH.fullmatch, labels))
     states = [label for label in labels if not np.isnan(meaning_of(label)) or _SWITCH.fullmatch(label)]
-    turns = sum(one != other for one, other in pairwise(cells))
-    take_turns = 1 < len(labels) <= len(cells) / 2 and turns > _LEAST_TURNS * len(header.table.sample)
-    return take_turns and 2 * len(states) <= len(labels)
+    if not 1 < len(labels) <= len(cells) / 2 or 2 * len(states) > len(labels):
+        return False
+    turns = np.array([one != other and {one, other} <= labels for one, other in pairwise(cells)])
+    if turns.mean() > _LEAST_TURNS:
+        return True
+    if any(header.quantity(at) == "current" for at in header.taken):
+        return False  # a cycler's steps have names, come back, and make the values jump
+    come_back = turns.sum() > len(labels)
+    steps = {at: np.diff(values) for at in header.taken if len(values := header.numbers(at)) == len(cells)}
+    if formats.MAY_BE_LABELS.fullmatch(key):
+        times = (at for at in steps if formats.names_time(header.names[at]))
+        return come_back or any(_starts_again(header.cells(at), steps[at], turns) for at in times)
+    probes = (np.abs(steps[at]) for at in steps if formats.TEMPERATURE.fullmatch(header.keys[at]))
+    return come_back and any(jumps[turns].min() > 3 * jumps[~turns].max() for jumps in probes if turns.any())
+
+
+def _starts_again(cells: list[str], steps: NDArray[Any], turns: NDArray[Any]) -> bool:
+    """Whether a column of times, as numbers or as text, goes back where the label changes."""
+    return any(
+        steps[at] < 0 or (cells[at + 1] in cells[:at] and cells[at + 1] != cells[at])
+        for at in np.flatnonzero(turns).tolist()
+    )
 
 
 def _counts_rows(header: Header, place: int, *, final: bool) -> bool:

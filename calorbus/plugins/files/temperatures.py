@@ -36,9 +36,16 @@ class Temperatures:
     """The columns of each temperature field."""
 
     places: dict[str, list[int]] = field(default_factory=dict)
-    dormant: list[int] = field(default_factory=list)
-    """Columns that could be the surface once their sensor reads."""
+    dormant: dict[int, tuple[float, float] | None] = field(default_factory=dict)
+    """Columns that could be the surface once their sensor reads; with a range, once it reads beyond that."""
     notes: list[Note] = field(default_factory=list)
+
+    def wakes(self, place: int, values: Values, unit: Unit | None) -> bool:
+        """Whether these later values of a dormant column make it a candidate."""
+        if still := self.dormant[place]:
+            found = readings(values, unit)
+            return bool(((found < still[0]) | (found > still[1])).any())
+        return _has_sensor(values, unit)
 
 
 def readings(values: Values, unit: Unit | None) -> Values:
@@ -52,7 +59,7 @@ def readings(values: Values, unit: Unit | None) -> Values:
     return values[is_possible & (values != 0)]
 
 
-def has_sensor(values: Values, unit: Unit | None) -> bool:
+def _has_sensor(values: Values, unit: Unit | None) -> bool:
     """Whether there are readings that a cell may give, or that move."""
     found = np.unique(readings(values, unit))
     return len(found) > _MOST_STILL_VALUES or bool(_are_within(found, unit, _USUAL_DEGC).any())
@@ -77,6 +84,7 @@ class _Chooser:
         self._header, self._wanted, self._result = header, wanted, Temperatures()
         named = {at for name in wanted for group in header.candidates(name) for at in group}
         self._all = [at for at in header.free() if self._is_temperature(at, named=at in named)]
+        self._still: dict[int, tuple[float, float] | None] = {}
         self._connected = self._find_connected()
 
     def choose(self, may_infer: bool) -> Temperatures:
@@ -119,12 +127,12 @@ class _Chooser:
         """The first rows settle most columns. The others are sought through the whole file."""
         header = self._header
         seen = {at: self._distinct(at, header.numbers(at)) for at in self._all}
-        connected = {at for at in self._all if at in header.awake or self._reads(at, seen[at])}
+        connected = {at for at in self._all if at in header.awake or _has_sensor(seen[at], self._unit(at))}
         silent = [at for at in self._all if at not in connected]
         for columns in header.scan(silent):
             for at in set(silent) - connected:
                 seen[at] = self._distinct(at, np.r_[seen[at], columns[at]])
-                connected.update([at] * self._reads(at, seen[at]))
+                connected.update([at] * _has_sensor(seen[at], self._unit(at)))
             if connected.issuperset(silent):
                 break
         return connected
@@ -135,13 +143,6 @@ class _Chooser:
 
     def _distinct(self, place: int, values: Values) -> Values:
         return np.unique(readings(values, self._unit(place)))
-
-    def _reads(self, place: int, distinct: Values) -> bool:
-        return len(distinct) > 1 if self._is_bound(place) else has_sensor(distinct, self._unit(place))
-
-    def _is_bound(self, place: int) -> bool:
-        """`T max` is a limit if it never changes."""
-        return not self._header.format.has_statistics and bool(formats.BOUND.search(self._header.keys[place]))
 
     def _is_zero(self, place: int) -> bool:
         return place not in self._connected and bool((self._header.numbers(place) == 0).any())
@@ -181,19 +182,35 @@ class _Chooser:
         return not own_name(self._header, place) or bool(formats.TEMPERATURE.fullmatch(self._header.keys[place]))
 
     def _surface_candidates(self) -> list[int]:
-        candidates = [at for at in self._unused() if self._may_be_cell(at)]
+        candidates = [at for at in self._unused() if self._may_be_cell(at) and not self._is_setting(at)]
         for telling in (formats.OF_THE_SURFACE, formats.OF_THE_CELL):
             if named := [at for at in candidates if telling.search(self._header.keys[at])]:
                 return named
         return [at for at in candidates if not self._is_bath(at)]
 
-    def _is_bath(self, place: int) -> bool:
-        """A calorimeter's temperature is its bath's. Beside a cycler's columns, one that moves may be the cell's."""
+    def _is_setting(self, place: int) -> bool:
         header = self._header
-        if not any(re.fullmatch(name, key) for name in formats.RARER_NAMES["measured_heat_W"] for key in header.keys):
-            return False
+        may_be = formats.may_name_setting(header.names[place]) and not header.format.has_statistics
+        return may_be and self._stays(place, 0)
+
+    def _is_bath(self, place: int) -> bool:
+        """A calorimeter's temperature is its bath's. In other files with heat, a bath shows by being steady."""
+        header, names = self._header, formats.RARER_NAMES["measured_heat_W"]
+        has_heat_flow = any(re.fullmatch(name, key) for name in names for key in header.keys)
         has_cycler = any(header.quantity(at) == "current" for at in header.taken)
-        return not (has_cycler and np.ptp(header.extremes(place)) > _BATH_STEADY_K)
+        if has_heat_flow and not has_cycler and "sample" not in header.keys[place]:
+            return True
+        return bool(has_heat_flow or header.mapped.get("measured_heat_W")) and self._stays(place, _BATH_STEADY_K)
+
+    def _stays(self, place: int, within: float) -> bool:
+        """Whether the column has moved no further than this so far. If so, it is watched."""
+        if place in self._header.awake or not len(first := readings(self._header.numbers(place), self._unit(place))):
+            return False
+        self._still[place] = (first[0] - within, first[0] + within)
+        watched = Temperatures(dormant=self._still)
+        if any(watched.wakes(place, piece[place], self._unit(place)) for piece in self._header.scan([place])):
+            del self._still[place]
+        return place in self._still
 
     def _plain_ambient(self) -> list[int]:
         header, unused = self._header, self._unused()
@@ -230,12 +247,12 @@ class _Chooser:
             notes.append(Note("info", message, SEVERAL_TEMPERATURES))
             return
         silent = [at for at in self._all if at not in self._connected and self._may_be_cell(at)]
-        self._result.dormant = [at for at in silent if not self._is_bound(at)]
-        if zeros := [at for at in self._result.dormant if self._is_zero(at)]:
+        self._result.dormant = dict.fromkeys(silent) | self._still
+        if zeros := [at for at in silent if self._is_zero(at)]:
             problem = f"{header.labels(zeros):.400} is exactly 0 in every row, as an input with no sensor is"
             message = f"{problem}, so it is not used. To use it: {self._fix('surface_degC', zeros[0])}."
             notes.append(Note("info", message, "temperature_always_zero"))
-        for at in sorted({*self._result.dormant} - {*zeros})[:1]:
+        for at in sorted({*silent} - {*zeros})[:1]:
             self._explain_impossible(at)
 
     def _explain_impossible(self, place: int) -> None:
@@ -257,7 +274,7 @@ class _Chooser:
         values = readings(header.numbers(place), unit)
         if len(values) < _LEAST_STILL_ROWS or _are_within(values, unit, _MILD_DEGC).any():
             return
-        if values.max() < _USUAL_DEGC[0] or not np.ptp(header.extremes(place)):
+        if values.max() < _USUAL_DEGC[0] or self._stays(place, 0):
             problem = f"{header.label(place)} reads about {values[0]:g}, as an input with no sensor may"
             fix = f"If it has none, set columns.surface_degC = false; if it has, {self._fix('surface_degC', place)}"
             self._result.notes.append(Note("warning", f"{problem}. {fix}.", "temperature_in_doubt"))

@@ -17,7 +17,8 @@ def find_unit_columns(names: Sequence[Name], first_cells: Sequence[str]) -> dict
     found = {}
     for place, (name, cell) in enumerate(zip(names, first_cells, strict=True)):
         start, unit = unit_is_for(name.key), find_unit(cell)
-        is_degrees = unit and (name.key == "scale" or re.match("°|deg", cell))
+        follows_probe = place > 0 and formats.TEMPERATURE.fullmatch(names[place - 1].key)
+        is_degrees = unit and (re.match("°|deg", cell) or name.key == "scale" or (follows_probe and not name.key))
         if (start is not None or is_degrees) and not is_number(cell):
             served = [at for at, other in enumerate(names) if start and other.key.startswith(start) and at != place]
             if unit and unit.quantity == "temperature" and not served:  # one column may serve all the probes

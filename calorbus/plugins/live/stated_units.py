@@ -11,7 +11,6 @@ from pydantic import field_validator
 from calorbus.delimited.units import find_unit, split_name
 from calorbus.plugins.channels import Channel
 
-_TEMPERATURE_WITH_LETTER = re.compile(r"(?i:temp(?:erature)?)[ _]?\d*[ _]?([CFcf])")
 _LEAST_KELVIN = 100.0
 """No cell is this cold, so a lower value is in another unit than it says."""
 
@@ -25,10 +24,9 @@ class Reading(NamedTuple):
 
 def unit_in_name(name: str) -> str:
     """As in `T (°F)`, `u_mV` or `tempF`. After any other word a lone letter is a label, as in `probe_F`."""
-    if found := _TEMPERATURE_WITH_LETTER.fullmatch(name):
-        return found[1]
-    unit = split_name(name).unit
-    return unit if len(unit) > 1 or not name.endswith(unit) else ""
+    key, unit = split_name(name)
+    is_label = len(unit) == 1 and name.endswith(unit) and not re.fullmatch(r"temp(erature)?\d*[CFcf]", key + unit)
+    return "" if is_label else unit
 
 
 class TextChannel(Channel):

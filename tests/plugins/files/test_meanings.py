@@ -48,7 +48,7 @@ class TestUnits:
     @pytest.mark.parametrize(
         "name",
         ["Temp, °F (LGR S/N: 7)", "Temp (°F) probe 1", "T1 degF avg", "Temperature (deg F, TC 2)", "temp_degF_1",
-         "Temperature [F] (ch 3)", "Temp ºF #2", "Fahrenheit temperature", "Temp (°F) A"],
+         "Temperature [F] (ch 3)", "Temp ºF #2", "Fahrenheit temperature", "Temp (°F) A", "tempF"],
     )  # fmt: skip
     def test_anywhere_in_the_name(self, name, columns, write):
         assert load(write(table(TIME, (name, DEGF))), columns=columns).rows["surface_degC"] == pytest.approx(DEGC)
@@ -61,7 +61,11 @@ class TestUnits:
     def test_a_letter_that_is_a_label(self, write):
         assert load(write(table(TIME, ("Cell (A) temp", DEGC)))).rows["surface_degC"].tolist() == DEGC
 
-    @pytest.mark.parametrize("name", ["Unit", "TempUnit", "Temperature unit", "unit_of_measurement", "Scale", "x"])
+    def test_the_sixth_probe_is_not_in_fahrenheit(self, write):
+        path = write(table(TIME, ("Temp E", 20), ("Temp F", DEGC)))
+        assert load(path, columns={"surface_degC": "Temp F"}).rows["surface_degC"].tolist() == DEGC
+
+    @pytest.mark.parametrize("name", ["", "Unit", "TempUnit", "Temperature unit", "unit_of_measurement", "Scale", "x"])
     @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
     def test_a_column_of_units_that_changes(self, name, order, write):
         units = ["°C"] * 10 + ["°F"] * 10 + ["K"] * 10
@@ -179,7 +183,8 @@ class TestSensors:
     @pytest.mark.parametrize(
         ("name", "labels"),
         [("Probe", ["oven"] * 15 + ["can"] * 15), ("sensor_id", [7, 9] * 15), ("Where", ["a1", "top", "air"] * 10),
-         ("entity_id", ["sensor.x", "sensor.y"] * 15), ("Address", [72, 73] * 15), ("Name", [*"ABCDE"] * 6)],
+         ("entity_id", ["sensor.x", "sensor.y"] * 15), ("Address", [72, 73] * 15), ("Name", [*"ABCDE"] * 6),
+         ("Sensor", [1] * 15 + [2] * 15), ("Tag", ["oven", "can", "can", "can", "can"] * 6)],
     )  # fmt: skip
     def test_rows_of_several_sensors(self, name, labels, write):
         path = write(table(("Timestamp", stamps()), (name, labels), ("Temperature (C)", DEGC)))
@@ -190,10 +195,23 @@ class TestSensors:
     @pytest.mark.parametrize(
         "column",
         [("Phase", ["Charge", "Rest"] * 15), ("Fan", ["on", "off"] * 15), ("Note", ["warm-up"] * 9 + ["test"] * 21),
-         ("Step", [1, 2] * 15), ("Sensor", [511, 512, 514] * 3 + list(range(21))), ("id", list(range(COUNT)))],
+         ("Step", [1, 2] * 15), ("Probe", ["OK"] * 29 + ["FAULT"]),
+         ("Sensor", [511, 512, 514] * 3 + list(range(21))), ("id", list(range(COUNT)))],
     )  # fmt: skip
     def test_other_columns_of_few_values(self, column, write):
         assert len(load(write(table(TIME, *CYCLER, column))).rows) == COUNT
+
+    def test_labels_that_show_only_by_the_values_or_the_times(self, write):
+        labels, values = (["oven"] * 3 + ["can"] * 3) * 5, ([40] * 3 + [25.0, 25.1, 25.2]) * 5
+        assert "--select" in refusal(write(table(TIME, ("What", labels), ("Temp (C)", values))))
+        assert len(load(write(table(TIME, ("What", labels), ("Temp (C)", DEGC)))).rows) == COUNT
+        for time in (("Time (s)", SECONDS[:15] * 2), ("Timestamp", stamps(seconds=SECONDS[:15] * 2))):
+            assert "--select" in refusal(write(table(time, ("Name", sorted(labels)), ("Temp (C)", DEGC))))
+        assert len(load(write(table(TIME, ("Name", sorted(labels)), ("Temp (C)", DEGC)))).rows) == COUNT
+
+    @pytest.mark.parametrize("columns", [[("Max temp (C)", DEGC)], [("Temp (C)", DEGC), ("Heat flow (W)", 1)]])
+    def test_a_temperature_that_might_have_been_a_limit_or_a_bath_is_read_once_it_moves(self, columns, write):
+        assert in_pieces(table(TIME, *CYCLER, *columns), write).parts["A"][-1]["surface_degC"][-1] == DEGC[-1]
 
     def test_a_calorimeter_gives_heat_and_its_bath_is_not_the_cell(self, write):
         heat = ("Heat Flow (mW)", 250)
@@ -270,6 +288,7 @@ class TestTimes:
         ("first", "second", "field"),
         [(TIME, ("Time (s)", [2 * s for s in SECONDS]), "test_time_s"),
          (TIME, ("Logger time (min)", list(range(COUNT))), "test_time_s"),
+         (("Test_Time(s)", SECONDS), ("Aux_Time(s)", [2 * s for s in SECONDS]), "test_time_s"),
          (("time_s", SECONDS), ("time_T_s", [s + 300 for s in SECONDS]), "test_time_s"),
          (("Timestamp", stamps()), ("Timestamp.1", stamps(seconds=range(0, 60 * COUNT, 60))), "unix_time_s")],
     )  # fmt: skip
@@ -319,6 +338,16 @@ class TestOrdinaryInput:
         lines = ["Booting", f"temp{separator}rh", *(f"{value}{separator}40.0" for value in DEGC)]
         stamped = zip(stamps(stamp, [0, 0, *SECONDS]), lines, strict=True)
         read = load(write("--- log ---\n" + "".join(f"{time}{line}\r\n" for time, line in stamped)))
+        assert read.seconds == SECONDS and read.rows["surface_degC"].tolist() == DEGC
+
+    @pytest.mark.parametrize("form", ["Temp:{},Hum:40", "Internal Temp = 70 F  Temp = {} *C", "Temp={}C Hum=4%"])
+    def test_named_values_after_the_stamps(self, form, write):
+        text = "".join(f"{time} -> {form.format(value)}\n" for time, value in zip(stamps("%X"), DEGC, strict=True))
+        assert (
+            form[0] == "I"
+            or load(write(text), columns={"test_time_s": 1, "surface_degC": 2}).rows["surface_degC"][0] == 25
+        )
+        read = load(write("09:12:00 -> Logger v2, build: 7\n" + text), columns={"surface_degC": "Temp"})
         assert read.seconds == SECONDS and read.rows["surface_degC"].tolist() == DEGC
 
     def test_peaks_with_named_wavelengths_and_levels(self, write):

@@ -17,7 +17,6 @@ from calorbus.delimited.layout import filled_width, is_comment, split_cells
 from calorbus.delimited.limits import MAX_LINE_BYTES
 from calorbus.delimited.numbers import decimal_marks, is_number, parse_numbers
 from calorbus.delimited.quotes import join_broken_cells, unquote_line
-from calorbus.delimited.stamps import unstamp_line
 from calorbus.plugins.files import formats
 from calorbus.plugins.files.containers.last_line import is_cut, is_in_doubt
 from calorbus.plugins.files.containers.other_lines import OtherLines
@@ -41,7 +40,7 @@ class TextTable(Table):
         self._path, self._content, self._settings = path, content, settings
         head = read_head(path, content, settings, final=final)
         self._encoding, self._quoted_whole, layout = head.encoding, head.quoted_whole, head.layout
-        self._stamped = head.stamped_separator
+        self._stamps = head.stamps
         self.format = head.titled or formats.by_names(layout.names)
         self.preamble = "\n".join(head.lines[: layout.preamble_lines])
         self._body = {"offset": head.body_offset, "line": layout.body_line}
@@ -56,7 +55,7 @@ class TextTable(Table):
         self._layout, self.names, self.units, self.first_row = layout, layout.names, layout.units, layout.first_row
         self._describe(head.lines)
         self._fix_first_times()
-        has_one_table = not (self._sections or self.format.row_start or self._stamped or is_peaks_log(layout))
+        has_one_table = not (self._sections or self.format.row_start or self._stamps or is_peaks_log(layout))
         self._other_lines = OtherLines(path, replace(layout, first_row=self.first_row), has_one_table=has_one_table)
         self._peaks = Peaks(layout, settings.gratings) if is_peaks_log(layout) else None
         if self._peaks:
@@ -167,12 +166,12 @@ class TextTable(Table):
 
     def _plain_rows(self, body: bytes, place: dict[str, Any], first_line: int, request: Request, notes: Notes) -> bytes:
         """The same number of lines, each a row or empty."""
-        is_wrapped = b'"' in body or self._stamped or self._sections or self.format.row_start
+        is_wrapped = b'"' in body or self._stamps or self._sections or self.format.row_start
         if not (is_wrapped or self._other_lines.may_be_in(body, place)):
             return body
         lines = text.split_lines(body.decode())
         lines = list(map(unquote_line, lines)) if self._quoted_whole else join_broken_cells(lines)[0]
-        lines = [unstamp_line(line, self._stamped) for line in lines] if self._stamped else lines
+        lines = list(map(self._stamps.as_row, lines)) if self._stamps else lines
         lines = self._rows_among(lines, place)
         if not is_wrapped or self._other_lines.may_be_in("\n".join(lines).encode(), place):
             self._other_lines.remove(lines, first_line, place, list(request.numbers), notes)
@@ -199,7 +198,7 @@ class TextTable(Table):
         if not last.strip():
             return False
         lines = [*text.split_lines(text.decode(data[max(end - _CHECKED_BYTES, 0) : end], self._encoding)), last]
-        lines = [unstamp_line(line, self._stamped) for line in lines] if self._stamped else lines
+        lines = list(map(self._stamps.as_row, lines)) if self._stamps else lines
         *rows, cells = (split_cells(line, separator) for line in lines[min(end >= _CHECKED_BYTES, len(lines) - 1) :])
         above = [row for row in rows if any(map(is_number, row))]
         is_read = self._peaks or len(cells) - 1 in (*request.numbers, *request.texts)

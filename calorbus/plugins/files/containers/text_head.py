@@ -11,7 +11,7 @@ from calorbus.delimited.content import Content
 from calorbus.delimited.layout import Layout, find_layout, layout_at, single_column
 from calorbus.delimited.limits import TooManyColumns
 from calorbus.delimited.quotes import are_quoted_whole, join_broken_cells, unquote_line
-from calorbus.delimited.stamps import stamped_separator, unstamp_line
+from calorbus.delimited.stamps import Stamps, find_stamps
 from calorbus.delimited.units import squeeze
 from calorbus.plugins.files import formats
 from calorbus.plugins.files.containers.peaks import bare_peaks_layout
@@ -30,8 +30,7 @@ class Head(NamedTuple):
     lines: list[str]
     """With quotes and stamps resolved."""
     quoted_whole: bool
-    stamped_separator: str | None
-    """What separates the values, if each line starts with a terminal's stamp."""
+    stamps: Stamps | None
     titled: formats.Format | None
     layout: Layout
     body_offset: int
@@ -52,11 +51,11 @@ def read_head(path: Path, content: Content, settings: FileSettings, *, final: bo
         lines = text.split_lines(text.decode(data, encoding))[:_HEAD_LINES]
         quoted_whole = are_quoted_whole(lines)
         lines = list(map(unquote_line, lines)) if quoted_whole else join_broken_cells(lines)[0]
-        written, stamped = lines, stamped_separator(lines, settings.decimal)
-        lines = [unstamp_line(line, stamped) for line in lines] if stamped else lines
+        written, stamps = lines, find_stamps(lines, settings.decimal)
+        lines = list(map(stamps.as_row, lines)) if stamps else lines
         titled = formats.by_title("\n".join(line[:2000] for line in lines[:40]))
         try:
-            layout = _find_layout(lines, titled, settings)
+            layout = (stamps and stamps.layout(lines)) or _find_layout(lines, titled, settings)
         except TooManyColumns as problem:
             raise UserError(f"{path} {problem}") from None
         if is_all or (layout and layout.is_certain):
@@ -71,7 +70,7 @@ def read_head(path: Path, content: Content, settings: FileSettings, *, final: bo
     if not is_sure and len(lines) < layout.body_line + 4:
         raise NotReady(f"{path} holds no rows of data.")  # a few lines of a preamble can look like rows
     body_offset = text.line_offset(data, encoding, layout.body_line)
-    return Head(encoding, lines, quoted_whole, stamped, titled, layout, body_offset)
+    return Head(encoding, lines, quoted_whole, stamps, titled, layout, body_offset)
 
 
 def show_line(line: str) -> str:

@@ -160,7 +160,9 @@ def _find_wall(header: Header, places: list[int], kinds: dict[int, dates.Kind | 
         if kinds[at] == "date" and spans:
             return Clock((at, spans[0]), "moment")
         # A spreadsheet leaves the time out at midnight, but a column that is called a date may hold no more.
-        if kinds[at] == "moment" or (kinds[at] == "date" and header.keys[at] not in ("date", "datum", "日期")):
+        if kinds[at] == "moment" or (
+            kinds[at] == "date" and not re.search("dat(e|um)(?!.*time)|日期$", header.keys[at])
+        ):
             return Clock((at,), "moment")
         if kinds[at] == "number" and (clock := _numeric_wall(header, at)):
             if clock.unit_ns == DAY and header.first_row[at].isdecimal() and spans:

@@ -21,15 +21,19 @@ _WHOSE = re.compile(
 
 def set_aside_other_logs(header: Header, clock: Clock, field: str) -> list[Note]:
     """Columns that go by another time than `clock`, which is that `field`, are not read unless the user names them."""
-    if header.format not in (formats.PLAIN, formats.LABVIEW) or clock.with_milliseconds:
+    if clock.with_milliseconds:
         return []
     others = [other for at in header.free() if (other := _like(header, clock, at))]
     starts, notes = sorted(each.places[0] for each in (clock, *others)), []
     for other in others:
         start = other.places[0]
         end = next((at for at in starts if at > start), len(header.names))
-        owned = _measurements(header, range(other.places[-1] + 1, end)) or _measurements(header, range(start))[-1:]
-        if owned and _differs(header, clock, other):
+        owned = _measurements(header, range(other.places[-1] + 1, end))
+        if not owned:  # each time may follow its values; else it is that of the one before it
+            before = _measurements(header, range(max((at for at in starts if at < start), default=0), start))
+            owned = before if _measurements(header, range(starts[0])) else before[-1:]
+        has_others = _measurements(header, range(len(header.names))) != owned
+        if owned and has_others and _differs(header, clock, other):
             named = header.taken.intersection(owned)
             header.taken.update(owned)
             outcome = "are read at the wrong times" if named else "are not read"
@@ -52,7 +56,8 @@ def _like(header: Header, clock: Clock, place: int) -> Clock | None:
         if not 0 <= other < len(header.names) or kind_of(header.first_row[own]) != kind_of(header.first_row[other]):
             return None
         name, key = (_WHOSE.sub("", header.keys[at]) for at in (own, other))
-        is_told_apart = (name, key) != (header.keys[own], header.keys[other]) and formats.names_time(key)
+        is_told_apart = (name, key) != (header.keys[own], header.keys[other]) or not header.names[place - 1]
+        is_told_apart = is_told_apart and formats.names_time(key)
         if not key or not (key == name or is_told_apart) or header.quantity(other) not in ("", "time"):
             return None
     unit = header.unit(place) if clock.kind == "number" else None

@@ -37,6 +37,8 @@ def stated_zone(name: str, given: str | None) -> Zone | None:
     words = [word for word in re.split(r"[\W_]+", name) if word in (*_HOURS, *_SEVERAL_MEANINGS, "GMT")]
     if "/".join(words[:2]) in _WITH_SUMMERS:
         return _WITH_SUMMERS["/".join(words[:2])]
+    if found := re.search(r"(?i:utc|gmt)[ _]?\d*[1-9]", name):
+        raise UnclearZone(found[0])  # the offset has lost its sign
     if _UTC.search(name):
         return 0
     if not words:
