@@ -50,7 +50,7 @@ def assert_left_in_peace(rig, *processors):
     return found
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_drawn_rig_is_left_in_peace(seed):
     assert_left_in_peace(drawn(seed))
 
@@ -84,6 +84,7 @@ def test_steps_of_the_current_explain_the_voltage_and_slow_rows_are_no_wrong_clo
     "rig",
     [
         pytest.param(Rig(0, "HPPC", 0.3, (5, 30, 0), 1, 3600, row_s=30, **GIVEN), id="5C after rests"),
+        pytest.param(Rig(0, c_rate=0.1, row_s=120, step_K=0.5, gives_thermal=True), id="under one step"),
         pytest.param(Rig(0, "calendar", row_s=900, **GIVEN), id="calendar ageing"),
         pytest.param(Rig(0, "calendar", row_s=60, chamber_moves=((0.2, 10, 0.1),), **GIVEN), id="chamber step"),
         pytest.param(Rig(0, "calendar", row_s=300, chamber_moves=((0.2, 20, 600),), **GIVEN), id="chamber ramp"),

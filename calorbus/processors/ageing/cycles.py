@@ -101,7 +101,10 @@ class Cycles(api.Processor):
             cycle, half = int(rows["cycle"][start]), int(rows["half"][start])
             if not half:
                 continue
-            if self.half == -half:
+            if not self.half:  # short pulses may have moved some charge before they added up to the first half
+                for unit, total in (("Ah", "charge_Ah"), ("Wh", "energy_Wh")):
+                    self.sums[half][f"net_{unit}"] = half * float(np.nan_to_num((now[total] - change[total])[start]))
+            elif self.half == -half:
                 ended = self.sums[self.half]
                 ended["broken"] |= bool(gap[start])  # it may hide the end of one half as well as the start of the next
                 if cycle != self.cycle:

@@ -17,6 +17,9 @@ SHARP_DEPARTURE = 0.1
 _LEAST_DEPARTURE, _DEPARTURE_SIGMAS = 0.1, 3
 _WORST_TIMING = 0.04
 """With more, a sound rig's balance can be 10 % off."""
+_COARSEST_STEP_K, _ROWS_PER_TAU = 0.5, 4
+_CHAMBER_STEP_K, _CHAMBER_STEP_S = 1.5, 600.0
+"""A change of the set point, which is more than a room or a chamber's control moves in this time."""
 _FEWEST_POINTS = 20
 _LEAST_RETURN, _LEAST_LOSS_V = 0.3, 0.3
 _LEAST_TAUS, _ENOUGH_S = 4.0, 2 * 3600
@@ -146,9 +149,29 @@ def finding(cycling: Cycling, fit: ForwardFit, model: Mapping[str, Any]) -> Find
     """
     resistance = model["resistance_K_per_W"]
     share, model_share = departure(fit, resistance), model["calibration_std_K_per_W"] / resistance
+    if contradicts(share, model_share) and _is_hidden(cycling, resistance * fit.loss_W):
+        return Finding.UNCLEAR
     if not refusal_after_fit(cycling, fit):
         return Finding.DEPARTS if contradicts(share, model_share) else Finding.AGREES
     return Finding.LOST if contradicts(share, model_share) and share.std <= SHARP_DEPARTURE else Finding.UNCLEAR
+
+
+def _is_hidden(cycling: Cycling, rise_K: float) -> bool:
+    """Whether so small a mean rise is lost within a coarse logger's step, or beside a step of the chamber."""
+    changes_K = np.abs(np.diff(cycling.surface_degC))
+    step_K = min(changes_K.max() or np.inf, _COARSEST_STEP_K) if np.median(changes_K) == 0 else 0.0
+    return bool(0 <= rise_K < step_K or _chamber_step_K(cycling) > max(rise_K, _CHAMBER_STEP_K))
+
+
+def shows_capacity(cycling: Cycling, tau_s: float) -> bool:
+    """Whether the rows can show how fast the cell answers. A step of the chamber between two of them hides that."""
+    interval_s = np.median(np.diff(cycling.time_s)[cycling.current_A[1:] != 0])
+    return bool(_ROWS_PER_TAU * interval_s < tau_s and _chamber_step_K(cycling) < _CHAMBER_STEP_K)
+
+
+def _chamber_step_K(cycling: Cycling) -> float:
+    earlier_degC = np.interp(cycling.time_s - _CHAMBER_STEP_S, cycling.time_s, cycling.ambient_degC)
+    return float(np.abs(cycling.ambient_degC - earlier_degC).max())
 
 
 def rests_of(cycling: Cycling) -> list[Rest]:

@@ -144,7 +144,8 @@ class ModelInForce:
         self.is_withdrawn, self.is_borne_out = False, True
         self.usual_residual_K = min(fit.residual_K, 2 * self.usual_residual_K)  # one poor cycle is not the usual
         self.values["resistance_std_K_per_W"] = self.values["calibration_std_K_per_W"]
-        self._check_given_capacity(fit)
+        if fit_trust.shows_capacity(cycling, fit.time_constant_s.value):
+            self._check_given_capacity(fit)
         self._follow_fit(fit, self._offset_of(cycling, fit))
 
     def _depart(self, fit: ForwardFit) -> bool:
