@@ -136,7 +136,9 @@ def test_a_clock_that_fits_several_ways_is_not_named_wrongly(ahead_s):
             assert float(suggested(message).split("shift_s =")[1]) == pytest.approx(-ahead_s, abs=25)
 
 
-@pytest.mark.parametrize("rig", [RIG, replace(RIG, c_rate=0.5), replace(RIG, step_K=0.5), replace(RIG, rest_s=0)])
+@pytest.mark.parametrize(
+    "rig", [RIG, replace(RIG, c_rate=0.5), replace(RIG, step_K=0.5), replace(RIG, rest_s=0, cycles=6)]
+)
 def test_a_coarse_logger_that_freezes_is_stuck_without_a_given_model(rig):
     measured = with_fault(rig, "logger", "surface_degC", slice(2300, None), lambda degC: degC[0])
     found = run(rig, measured)
