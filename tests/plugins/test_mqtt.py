@@ -232,6 +232,10 @@ def test_probes_that_are_numbered_anew(broker, form, by_place, by_id):
 def test_an_id_that_counts_messages_is_none_but_two_devices_on_a_topic_are_reported(broker):
     values, sensor = heard(broker, {"key": "t"}, *({"id": n, "t": 20 + n} for n in range(4)))
     assert values == [20, 21, 22, 23] and not sensor.events
+    values, sensor = heard(broker, {"key": "a.t"}, *({"a": {"id": n, "n": 5 + n // 2, "t": n}} for n in range(4)))
+    assert values == [0, 1, 2, 3] and not sensor.events
+    values, sensor = heard(broker, {"key": "t"}, {"id": "28-01", "t": 20}, {"id": "28-02", "t": 30})
+    assert values == [20] and sensor.said("another sensor")
     values, sensor = heard(broker, {"key": "t"}, *({"id": id, "t": 20 + id} for id in (1, 1, 7, 1, 7)))
     assert values == [21, 21, 21] and sensor.said("another sensor")
 

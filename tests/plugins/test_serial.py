@@ -207,3 +207,9 @@ def test_replies_without_a_line_end_are_read_and_other_such_text_is_shown(monkey
         logger.step()
         os.write(device, b"21.25 21.5 ")
         assert "It sent '21.25 21.5 ' and no line end" in str(logger.next_fault())
+
+
+def test_lines_of_several_sensors_are_not_mixed():
+    lines = ["Sensor 1: Temp=22", "Sensor 2: Temp=30"] * 2
+    assert rows_of(["Temp"], *lines) == [[22], [22]] and rows_of(["Sensor 2: Temp"], *lines) == [[30], [30]]
+    assert rows_of(["Temp"], "TC1: 20, Temp=22", "TC2: 21, Temp=23") == [[22], [23]]

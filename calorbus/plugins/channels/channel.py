@@ -25,7 +25,7 @@ def unit_of(field: str) -> Unit | None:
 class Channel(Sensor):
     """One input of a logger."""
 
-    silence: ClassVar[str] = "is open, overloaded or out of range"
+    silence: ClassVar[str] = "is open, overloaded or out of range, or is in another unit"
 
     channel: int | str
     """The instrument's number for it, or its column's name in a file."""

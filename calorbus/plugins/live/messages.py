@@ -17,6 +17,8 @@ _ABSENT = object()
 _TEXT_OR_WORD = re.compile(r'"(?:[^"\\]|\\.)*+"|(?<![\w.])-?(?!true|false|null)[A-Za-z]+')
 _ID = re.compile(r"(sensor|probe|device|dev)?(id|addr(ess)?|rom|serial(no|number)?|mac|eui)|sensor|probe|name|n")
 _VALUE = re.compile("v|val|value|state|reading")
+_NAMES = ("name", "n")
+_LONGEST_ID = 24
 _MOST_DEPTH = 20
 
 
@@ -95,8 +97,7 @@ class SensorAtPlace:
         state, path = self._state, path_of(message, (), self._key)
         found = _identity(message, path) if path else None
         if "id" not in state:
-            # An id of the whole message may count the messages, so it has to come twice.
-            if found and (len(found["rest"]) < len(path or ()) or found in state.setdefault("seen", [])):
+            if found and (_is_surely_a_sensors(message, found) or found in state.setdefault("seen", [])):
                 state.update(found)
             elif found:
                 state["seen"] = [*state["seen"][-7:], found]
@@ -114,12 +115,19 @@ class SensorAtPlace:
         return own or path
 
 
+def _is_surely_a_sensors(message: Any, found: dict[str, Any]) -> bool:
+    """An id may also count the messages, or be a UUID for each. Such a one is not believed until it comes again."""
+    ((name, value),) = found["id"].items()
+    has_neighbours = sum(name in entry for path, entry in _entries(message) if path) > 1
+    return has_neighbours or (not value.isdecimal() and len(value) <= _LONGEST_ID and squeeze(name) not in _NAMES)
+
+
 def _identity(message: Any, path: Path) -> dict[str, Any] | None:
     """The id of the innermost object around a value that has one, and the way from there to the value."""
     for depth in reversed(range(len(path))):
         entry = _at(message, path[:depth])
         names = [name for name in entry if _ID.fullmatch(squeeze(name))] if isinstance(entry, dict) else []
-        for name in sorted(names, key=lambda name: squeeze(name) in ("name", "n")):  # a name may be given anew too
-            if name != path[depth] and isinstance(entry[name], str | int):
+        for name in sorted(names, key=lambda name: squeeze(name) in _NAMES):  # a name may be given anew too
+            if name != path[depth] and isinstance(entry[name], str if squeeze(name) in _NAMES else str | int):
                 return {"id": {name: str(entry[name])}, "rest": list(path[depth:])}
     return None

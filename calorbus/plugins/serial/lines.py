@@ -21,6 +21,7 @@ _BEFORE_NAME = re.compile(
                | [=:]\ *[^\s,;|=:]+?(?:\ (?P<word>[^\s=:]+))?\  # or another value, perhaps with its unit
              ) \ *$"""
 )
+_SENSOR_TAG = re.compile(r"(?i)(?:sensor|probe|device|ch(?:annel)?|tc)[ _#]*(\d+|[A-Z])[:,\]] *(?=\D|$)(?![-+ ])")
 _LONGEST_UNKNOWN_UNIT = 3
 
 
@@ -73,12 +74,18 @@ class LineReader:
         readings = {}
         for place, name in enumerate(self._names):
             pattern = rf"(?<!\w){re.escape(name)}{_EQUALS}(?:({NUMBER}(?![0-9.]))(?: ?({UNIT})(?![\w°]| *[=:]))?)?"
-            if found := next((each for each in re.finditer(pattern, text) if _starts_name(text, each.start())), None):
+            found = next((each for each in re.finditer(pattern, text) if _starts_name(text, each.start())), None)
+            if found and self._is_same_sensor(name, text[: found.start()]):
                 value = found[2] or ""
                 number = number_in(value.partition(",")[0] if self._decimal == "." else value)
                 written = (found[3] or "").replace("*", "°"), found[1] or "", unit_in_name(name)
                 readings[place] = Reading(number, next(filter(find_unit, written), ""))
         return readings
+
+    def _is_same_sensor(self, name: str, before: str) -> bool:
+        """After `Sensor 1: Temp=22`, the line `Sensor 2: Temp=30` does not fit."""
+        tag = _SENSOR_TAG.match(before.lstrip("[0123456789:.]-> "))
+        return not tag or bool(self._state.setdefault(f"sensor of {name}", tag[1]) == tag[1])
 
     def take_header(self, text: str) -> bool:
         """Keep this line if it has all the names. Should it have lost its start, no row will fit it."""
