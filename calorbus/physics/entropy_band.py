@@ -54,7 +54,9 @@ def _knee(soc: Floats, polarisation_V: Floats) -> np.ndarray:
     if known.sum() < 3:
         return np.zeros(len(soc), dtype=bool)
     at, polarisation = soc[known], _smoothed(soc[known], np.abs(polarisation_V[known]))
-    collapsed = (polarisation > max(_KNEE * np.median(polarisation), _LEAST_KNEE_V)) & (at < np.quantile(at, 0.25))
+    collapsed = polarisation > _LEAST_KNEE_V
+    if collapsed.any():
+        collapsed &= (polarisation > _KNEE * np.median(polarisation)) & (at < np.quantile(at, 0.25))
     return soc <= at[collapsed].max(initial=-np.inf)
 
 

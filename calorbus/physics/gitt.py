@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from calorbus.physics.interpolation import pchip
 from calorbus.physics.thermodynamics import Floats
 
 __all__ = ["as_branch", "hysteresis_V", "mean_branch", "ocv_on", "overpotential_parts_V"]
@@ -22,9 +23,9 @@ def overpotential_parts_V(loaded_V: float, released_V: float, relaxed_V: float, 
 
 def ocv_on(branch: Branch, charge: Floats) -> Floats:
     """The branch between its points, by PCHIP; NaN beyond them."""
-    from scipy.interpolate import PchipInterpolator
-
-    return PchipInterpolator(*branch, extrapolate=False)(charge)
+    points, ocv_V = (np.asarray(values, dtype=float) for values in branch)
+    at = np.asarray(charge, dtype=float)
+    return np.where((points[0] <= at) & (at <= points[-1]), pchip(points, ocv_V, at), np.nan)
 
 
 def steep_ocv_V(

@@ -6,6 +6,7 @@ from pydantic import NonNegativeFloat, PositiveFloat
 from calorbus import api
 from calorbus.api import Field, Panel, Rows
 from calorbus.physics.differential import charge_per_volt
+from calorbus.physics.interpolation import pchip
 from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.ageing.cycle_halves import BY_CURVE, CURVE_KEYS, CYCLES, CycleHalves
 from calorbus.processors.ocv.in_force import OCV_CURVE, newest_curve
@@ -103,10 +104,8 @@ class Differential(CycleHalves):
         soc, first = np.unique(points["soc"], return_index=True)
         ocv_V = points["ocv_V"][first]
         if len(soc) > 2 and np.diff(soc).max() > _COARSE_SOC:  # straight lines between them would give a staircase
-            from scipy.interpolate import PchipInterpolator
-
             fine = np.linspace(soc[0], soc[-1], _BINS_PER_CAPACITY)
-            soc, ocv_V = fine, PchipInterpolator(soc, ocv_V)(fine)
+            soc, ocv_V = fine, pchip(soc, ocv_V, fine)
         return {"dQ/dU": (soc * self.capacity_Ah, ocv_V)}
 
     def _differentiate(self, half: Half, paths: dict[str, tuple[Floats, Floats]]) -> Rows | None:

@@ -16,6 +16,10 @@ from calorbus.processors.streaming.temperatures import Temperatures, temperature
 
 _ELECTRODES = ("positive_heat_W", "negative_heat_W")
 _MODEL = "thermal_model.heat_capacity_J_per_K"
+_MODEL_FIELDS = (
+    *("heat_capacity_J_per_K", "heat_capacity_std_J_per_K", "resistance_K_per_W", "resistance_std_K_per_W"),
+    *("offset_std_K", "correlation", "unexplained_W", "misfit_share"),
+)
 
 
 def is_heat_measured(thermal: Thermal, available: Callable[[str], bool]) -> bool:
@@ -117,12 +121,13 @@ class Heat(api.Processor):
         in_force = np.searchsorted(self.models.time_ns, rows.time_ns, "right") - 1
         if in_force[-1] < 0:
             return Rows(rows.time_ns, plain)
+        baseline = "ambient_offset_K" if "ambient_degC" in self.inputs else "equilibrium_degC"
         is_one_model = in_force[0] == in_force[-1]  # then its values need no copy for each row
-        model = self.models[in_force[:1] if is_one_model else in_force]
+        chosen = in_force[:1] if is_one_model else in_force
+        model = {name: self.models[name][chosen] for name in (baseline, *_MODEL_FIELDS)}
         self.models = self.models[in_force[-1] :]
         capacity = np.where(in_force >= 0, model["heat_capacity_J_per_K"], np.nan)
         resistance = model["resistance_K_per_W"]
-        baseline = "ambient_offset_K" if "ambient_degC" in self.inputs else "equilibrium_degC"
         excess_K = rows["excess_K"] - model[baseline]
         noise_W = np.hypot(capacity * rows["warming_noise_K_per_s"], rows["excess_noise_K"] / resistance)
         smoothing_W = heat_rate_W(rows["warming_bias_K_per_s"], rows["excess_bias_K"], capacity, resistance)

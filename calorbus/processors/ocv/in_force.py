@@ -3,6 +3,7 @@
 import numpy as np
 
 from calorbus.api import Rows
+from calorbus.physics.interpolation import pchip
 from calorbus.physics.smoothing import Integers
 from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.streaming.accumulators import copy_from, runs
@@ -52,8 +53,6 @@ def ocv_at(curve: Rows, charge_Ah: Floats, soc: Floats, gaps: Floats | int) -> F
     Rows are placed by the counted charge, which no wrong guess at a full charge can move. The state of charge serves
     only for a table, and after a gap in the count.
     """
-    from scipy.interpolate import PchipInterpolator
-
     if len(curve) < 2:
         return np.full(len(charge_Ah), np.nan)
     values = np.full(len(charge_Ah), np.nan)
@@ -63,7 +62,7 @@ def ocv_at(curve: Rows, charge_Ah: Floats, soc: Floats, gaps: Floats | int) -> F
         if chosen.any() and np.isfinite(points[0]):
             at = places[chosen]
             near = np.abs(at - np.clip(at, points[0], points[-1])) <= _BEYOND_CURVE_SOC * np.ptp(points)
-            values[chosen] = np.where(near, PchipInterpolator(points, curve["ocv_V"])(at), np.nan)
+            values[chosen] = np.where(near, pchip(points, curve["ocv_V"], at), np.nan)
     return values
 
 
