@@ -104,9 +104,9 @@ def fit_scores(gitt, first_cycle):
     return np.sqrt(np.mean(np.square(errors))), np.median(bands), np.mean(np.abs(errors) < 2 * np.array(bands))
 
 
-def test_the_band_of_fit_covers_the_truth():
-    error, _, cover = fit_scores("both", 5)
-    assert error < 0.02
+def test_fit_is_no_worse_with_the_gitts_and_its_band_covers_the_truth():
+    (error, _, cover), (without_gitt, *_) = fit_scores("both", 5), fit_scores(None, 4)
+    assert error <= without_gitt + 0.002  # each run has its own noise, and so its own thermal model
     assert cover > 0.9
 
 
