@@ -9,8 +9,11 @@ import time
 
 import pytest
 
+from calorbus.api import Rows
+from calorbus.testing import derive
 from tests.faults import logs, machine
-from tests.faults.lab import Lab
+from tests.faults.lab import CELL, Lab
+from tests.faults.truth import assert_true_withheld_or_flagged
 from tests.support.influxd import Influxd
 
 READINGS = {
@@ -55,7 +58,12 @@ FOLDER = {
 }
 COUNTS = READINGS | CORRECTED | STRANGERS | MACHINE | FOLDER
 FAULTS = [fault for fault, count in COUNTS.items() for _ in range(count)]
-FIRST_SEED = int(os.environ.get("CALORBUS_SOAK_SEED", 1))
+SEEDS = [int(seed) for seed in os.environ.get("CALORBUS_SOAK_SEED", "1").split()]
+
+
+def chance_of(seed, number):
+    """Each fault has its own, so that the readings can be made without a run."""
+    return random.Random(f"{seed} {number}")
 
 
 def endure(folder, faults, seed, cycles):
@@ -70,7 +78,7 @@ def endure_in(lab, faults, seed):
         for number, fault in enumerate(faults, 1):
             lab.settle()
             print(number, fault.__name__, time.strftime("%X"), flush=True)
-            chance = random.Random(f"{seed} {number}")  # its own, so that the readings can be made without a run
+            chance = chance_of(seed, number)
             if fault in READINGS | CORRECTED:
                 fault(lab.logs, chance)
                 lab.feed()
@@ -100,6 +108,18 @@ def test_each_way_to_lose_checkpoints_after_a_backup_and_a_new_revision(tmp_path
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + 5))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_two_hundred_mixed_faults(tmp_path, seed):
     endure(tmp_path, random.Random(seed).sample(FAULTS, 200), seed, cycles=30)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_the_faulty_readings_of_more_seeds_without_a_run(seed):
+    written, turns = logs.Logs(202, cycles=30), []
+    for number, fault in enumerate([None, *random.Random(seed).sample(FAULTS, 200), None]):
+        if fault in READINGS | CORRECTED:
+            fault(written, chance_of(seed, number))
+        turns.append(written.take())
+    raw = {source: Rows.concat(piece for turn in turns for piece in turn[source]) for source in logs.FIELDS}
+    assert_true_withheld_or_flagged(derive(CELL + written.corrections, raw), written)
