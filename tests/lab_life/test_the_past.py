@@ -297,7 +297,8 @@ def test_earlier_results_stay_while_a_new_logger_has_no_rows(lab):
 @pytest.mark.parametrize(
     ("edit", "revised", "kept"),
     [
-        ("mass_g = 34\narea_m2 = 0.004\nmax_wait_s = 60\n", set(), None),
+        ("mass_g = 34\n", {"quality"}, {"state", "thermal_model", "heat", "entropy_profile", "cycles"}),
+        ("area_m2 = 0.004\nmax_wait_s = 60\n", set(), None),
         ("active_mass_g = 5\n", {"cycles"}, {"state", "heat", "heat_split", "entropy_profile"}),
         ("thermal.equilibrium_degC = 41\n", {"heat", "cycles"}, {"state", "gitt", "ocv_curve"}),
         ("max_gap_s = 100\n", {"state", "heat"}, set()),

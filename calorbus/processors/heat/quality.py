@@ -9,6 +9,7 @@ import numpy as np
 from calorbus import api
 from calorbus.api import Field, Panel, Rows, Unavailable
 from calorbus.physics.agreement import agreement
+from calorbus.processors.heat import heat_scale
 from calorbus.processors.heat.calorimeter import CycleLoop, imbalance
 from calorbus.processors.heat.grading import Evidence, judge
 from calorbus.processors.heat.heat import calorimeter_fields, is_heat_measured
@@ -30,7 +31,7 @@ class Quality(api.Processor):
 
     name = "quality"
     version = 2
-    cell_keys = ("capacity_Ah", "thermal")
+    cell_keys = ("capacity_Ah", "thermal", "mass_g", "lead_resistance_ohm")
     per_sample = False
     inputs = ("state.cycle", "state.soc", "state.charge_Ah")
     fields = (
@@ -55,7 +56,7 @@ class Quality(api.Processor):
             raise Unavailable.without("heat")
         self.has_profiles = available(_PROFILE)
         self.measured = calorimeter_fields(available) if is_heat_measured(self.cell.thermal, available) else []
-        self.follows = [_MODEL, _PROFILE]
+        self.follows, self.optional = [_MODEL, _PROFILE], ["current_A", "voltage_V"] if self.cell.mass_g else []
         if self.measured:  # then a thermal model is the thermometer's affair, and says nothing of the heat
             self.optional = [*self.measured, "state.energy_Wh", "state.gaps", "state.timing_variance", "voltage_V"]
             self.follows = [_PROFILE]
@@ -64,7 +65,7 @@ class Quality(api.Processor):
         self.followed = {_MODEL: Rows(), _PROFILE: Rows()}
         self.open: list[dict[str, Any]] = []
         """The cycles that have no row yet: `cycle`, whether the `soc_known`, and the depth of its discharge."""
-        self.loop = CycleLoop(self.measured)
+        self.loop, self.steps = CycleLoop(self.measured), heat_scale.CurrentSteps()
         self.scale_from = "calorimeter" if self.measured else ""
         self.now_ns = 0
 
@@ -82,6 +83,8 @@ class Quality(api.Processor):
             self._see(rows[start:stop])
             if self.measured:
                 self.loop.add(rows[start:stop])
+            elif self.cell.mass_g:
+                self.steps.add(rows[start:stop])
         return Rows.concat(found)
 
     def finish(self) -> Rows | None:
@@ -115,8 +118,13 @@ class Quality(api.Processor):
         }
         self.event("warning", imbalance(balance, corrections), time_ns=self.now_ns, code=_IMBALANCE, once=_IMBALANCE)
 
+    def _check_mass(self, capacity_J_per_K: float) -> None:
+        if heat_scale.is_too_large(capacity_J_per_K, self.cell):
+            message = heat_scale.too_large(capacity_J_per_K, self.cell, self.steps)
+            self.event("warning", message, time_ns=self.now_ns, code="heat_scale", once="heat_scale")
+
     def standing_warnings(self) -> list[str]:
-        """A calorimeter's failed balance stands until a cycle's holds."""
+        """A calorimeter's failed balance stands until a cycle's holds; too large a C, until a key explains it."""
         return list(self.said_once.values())
 
     def _so_far(self, field: str) -> Rows:
@@ -142,6 +150,7 @@ class Quality(api.Processor):
         model = {name: column[-1] for name, column in models.columns.items()} if len(models) else {}
         if model:  # a short cycle may have no row of its own, and keeps the model before it
             self.scale_from = _scale_from(model)
+            self._check_mass(model["heat_capacity_J_per_K"])
         fit, pair = (_middle(profiles, method) for method in ("fit", "pair"))
         best = fit if len(fit) else pair
         balance = cycle.get("measured_balance", model.get("energy_balance", np.nan))

@@ -97,7 +97,7 @@ def fit_own_model(cycling: Cycling, offset: Estimate | None, start: Start | None
         return free, True
     if not refusal and free.resistance_K_per_W.relative_std < _PRECISE_RESISTANCE:
         return free, False
-    held = fit_forward(cycling, Known(offset_K=offset), start if refusal else free.solution)
+    held = fit_forward(cycling, Known(offset_K=offset), start)
     if not refusal_after_fit(cycling, held):
         return held, False
     # Without a rest only the sum of the offset and the rise is known, but a cell's losses cannot cool it.

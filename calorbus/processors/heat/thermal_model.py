@@ -8,7 +8,7 @@ from calorbus import api
 from calorbus.api import Field, Rows, Unavailable
 from calorbus.physics.calibration import Estimate
 from calorbus.physics.forward_fit import Cycling, ForwardFit
-from calorbus.processors.heat import fit_trust, heat_scale, model_messages
+from calorbus.processors.heat import fit_trust, model_messages
 from calorbus.processors.heat.cycling_log import HOUR_NS, STATE_FIELDS, CyclingLog, cycling_of
 from calorbus.processors.heat.model_in_force import NO_CHECK, UNBALANCED, WRONGLY_GIVEN, Check, ModelInForce
 from calorbus.processors.heat.self_calibration import FROM_GIVEN_CAPACITY, Model, calibrate, given_model, known_of
@@ -26,7 +26,6 @@ _BRIDGED_TAUS = 0.5
 """A cycle is checked across a hole in its temperatures up to this long: the cell still holds most of that heat."""
 _LONG_REST_NS = 4 * HOUR_NS
 _UNCHECKED_AMBIENT = Estimate(0.0, 0.5)
-_TOO_LARGE = "too large for the mass"
 
 
 def _is_final(model: Model) -> bool:
@@ -46,7 +45,7 @@ class ThermalModel(api.Processor):
 
     name = "thermal_model"
     version = 3
-    cell_keys = ("capacity_Ah", "thermal", "mass_g", "lead_resistance_ohm")
+    cell_keys = ("capacity_Ah", "thermal")
     per_sample = False
     panels = ()
     fields = (
@@ -87,7 +86,6 @@ class ThermalModel(api.Processor):
         self.temperatures = Temperatures(self.cell.thermal)
         self.log = CyclingLog(self.cell.capacity_Ah, self.cell.max_gap_s)
         self.model = ModelInForce(self.known, "ambient_offset_K" if self.has_ambient else "equilibrium_degC")
-        self.steps = heat_scale.CurrentSteps()
         self.waiting: list[tuple[int, int]] = []
         """The cycles whose rows wait for the first model, each with its start."""
         self.half_starts_ns: list[int] = []
@@ -102,8 +100,6 @@ class ThermalModel(api.Processor):
             part = rows[start:stop]
             found += self._decide(int(part.time_ns[0]), int(cycle[start]), int(np.nan_to_num(part["half"][0])))
             self.log.add(part, self.temperatures.plain(part))
-            if self.cell.mass_g:
-                self.steps.add(part)
             self.model.rounding_K = min(self.temperatures.step_K, COARSEST_STEP_K) / 12**0.5
             self.now_ns = int(part.time_ns[-1])
             self.loaded_ns = int(part.time_ns[np.abs(part["direction"]) == 1].max(initial=self.loaded_ns))
@@ -269,11 +265,7 @@ class ThermalModel(api.Processor):
         model.is_borne_out = False
         for level, message, code, kind in notes:
             self.event(level, message, time_ns=self.now_ns, code=code, once=kind)
-        if heat_scale.is_too_large(capacity := model.values["heat_capacity_J_per_K"], self.cell):
-            message = heat_scale.too_large(capacity, self.cell, self.steps)
-            self.event("warning", message, time_ns=self.now_ns, code="heat_scale", once=_TOO_LARGE)
 
     def standing_warnings(self) -> list[str]:
         """A failed energy balance stands until a cycle bears the model out again; a wrong setting, until mended."""
-        standing = (*UNBALANCED, *WRONGLY_GIVEN, _TOO_LARGE)
-        return [message for kind, message in self.said_once.items() if kind in standing]
+        return [message for kind, message in self.said_once.items() if kind in (*UNBALANCED, *WRONGLY_GIVEN)]

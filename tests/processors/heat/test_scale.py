@@ -22,8 +22,8 @@ LOG = cell.logged(EXACT)
 def test_leads_on_the_real_leaf_cell_are_named_and_taken_out(name):
     log = read_reference(f"other-cells/{name}.csv.gz")
     with_leads = Rows(log.time_ns, log.columns, voltage_V=log["voltage_V"] + 0.002 * log["current_A"])
-    sound, wrong = (derive(LEAF + MODEL, {"log": rows}) for rows in (log, with_leads))
-    mended = derive(LEAF + "lead_resistance_ohm = 0.002" + MODEL, {"log": with_leads})
+    sound, wrong = (derive(LEAF + HEAT, {"log": rows}) for rows in (log, with_leads))
+    mended = derive(LEAF + "lead_resistance_ohm = 0.002" + HEAT, {"log": with_leads})
     assert not warnings(sound["events"]) and not warnings(mended["events"])
     (message,) = warnings(wrong["events"])["heat_scale"]
     assert all(words in message for words in ("leads", "fixture", "mΩ", "data sheet"))
