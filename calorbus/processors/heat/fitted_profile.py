@@ -83,10 +83,11 @@ class FittedProfiles:
         if not abs(balance - 1) < _BALANCED:  # then this cycle's own R may be the better one
             own = fit_forward(last, Known(), start)
             share = fit_trust.departure(own, resistance.value)
-            if fit_trust.contradicts(share) and not fit_trust.refusal_after_fit(last, own):
+            finding = fit_trust.finding(last, own, model)
+            if finding is fit_trust.Finding.DEPARTS:
                 self.starts_ns, self.kind[-1] = self.starts_ns[-1:], own.resistance_K_per_W.value
                 return self._on_grid(last, own, 0.0, charge, discharge)._replace(energy_balance=1 + share.value)
-            if fit_trust.contradicts(share) and share.std < fit_trust.SHARP_DEPARTURE:
+            if finding is fit_trust.Finding.LOST:
                 return None
             balance = 1 + share.value if share.std < _BALANCED else balance
         cycling = self._cycling(self.log.since(self.starts_ns[0]), charge) or last
