@@ -7,10 +7,13 @@ import numpy as np
 from calorbus.physics.electrothermal import CellModel, CellState, Curve
 from calorbus.physics.thermodynamics import ZERO_DEGC_K, Floats
 
-__all__ = ["Drive", "Prediction", "Resistances", "fit_resistances", "predict", "recur"]
+__all__ = ["Drive", "Prediction", "Resistances", "arrhenius", "fit_activation_K", "fit_resistances", "predict", "recur"]
 
-_INSTANT_S, _LATEST_S, _SHORTEST_REST_S = 2.0, 10.5, 100.0
+_SOONEST_S, _INSTANT_S, _LATEST_S, _SHORTEST_REST_S = 0.2, 2.0, 10.5, 100.0
 _KNOT_SOC, _STIFFNESS = 0.025, 0.02
+USUAL_ACTIVATION_K = 3000.0
+"""Activation energy over the gas constant: 25 kJ/mol. Whole cells mostly lie between 15 and 40."""
+_ACTIVATIONS_K = np.arange(0.0, 8001, 1000)
 
 
 class Drive(NamedTuple):
@@ -94,31 +97,58 @@ class Resistances(NamedTuple):
     """Root mean square, over the charge that flowed."""
 
 
-def fit_resistances(time_s: Floats, current_A: Floats, voltage_V: Floats, soc: Floats, ocv_V: Floats) -> Resistances:
+def arrhenius(cell_degC: Floats, reference_degC: float, activation_K: float) -> Floats:
+    """A resistance at these temperatures, over that at the reference."""
+    return np.exp(activation_K * (1 / (cell_degC + ZERO_DEGC_K) - 1 / (reference_degC + ZERO_DEGC_K)))
+
+
+def fit_activation_K(
+    time_s: Floats, current_A: Floats, voltage_V: Floats, soc: Floats, ocv_V: Floats, cell_degC: Floats
+) -> float:
+    """The activation energy, over the gas constant, with which `fit_resistances` fits the voltage best.
+
+    Where the faster cycles are the warmer ones, it also stands for the fall of resistance with the current.
+    """
+    from scipy.interpolate import CubicSpline
+
+    factors = (arrhenius(cell_degC, float(cell_degC.mean()), each_K) for each_K in _ACTIVATIONS_K)
+    misfits_V = [fit_resistances(time_s, current_A, voltage_V, soc, ocv_V, each).misfit_V for each in factors]
+    finer_K = np.linspace(*_ACTIVATIONS_K[[0, -1]], 161)
+    return float(finer_K[np.argmin(CubicSpline(_ACTIVATIONS_K, np.square(misfits_V))(finer_K))])
+
+
+def fit_resistances(
+    time_s: Floats, current_A: Floats, voltage_V: Floats, soc: Floats, ocv_V: Floats, factor: Floats | float = 1.0
+) -> Resistances:
     """The series resistance comes from steps in the current, and the RC pair's time constant from rests.
 
     The pair's resistance is then fitted against state of charge, wherever `ocv_V` is known, with rows counting by the
     charge that they move, as they do for heat. Without a quick step and a rest, it is all series resistance.
+    Each row's resistances are the fitted ones times its `factor`, as from `arrhenius`.
     """
+    from scipy.linalg import solve_banded
     from scipy.optimize import nnls
 
     step_s, known = np.diff(time_s, prepend=time_s[0]), np.isfinite(ocv_V) & (current_A != 0)
+    weights = (step_s * np.abs(current_A))[known]
+    current_A = current_A * factor
     series_ohm, time_constant_s = _instant_ohm(time_s, current_A, voltage_V), _settling_s(time_s, current_A, voltage_V)
     has_pair = bool(np.isfinite(series_ohm + time_constant_s))
     knots = np.linspace(soc[known].min(), soc[known].max(), max(round(np.ptp(soc[known]) / _KNOT_SOC), 2) + 1)
-    per_ohm_V = [current_A * np.interp(soc, knots, unit) for unit in np.eye(len(knots))]
+    per_ohm_V = np.column_stack([current_A * np.interp(soc, knots, unit) for unit in np.eye(len(knots))])
     wanted_V = voltage_V - ocv_V
     if has_pair:
         # Steps are often seen only at the ends of the range, where resistance is highest.
         series_ohm = min(series_ohm, max(float(np.median(wanted_V[known] / current_A[known])), 0))
         share = -np.expm1(-step_s / time_constant_s)
-        per_ohm_V = [recur(0.0, 1 - share, share * each) for each in per_ohm_V]
+        recurrence = np.array([np.ones(len(share)), np.r_[share[1:] - 1, 0]])  # as `recur`, for all knots at once
+        per_ohm_V = solve_banded((1, 0), recurrence, share[:, None] * per_ohm_V)
         wanted_V = wanted_V - series_ohm * current_A
-    weights = (step_s * np.abs(current_A))[known]
     weights = np.sqrt(weights / weights.sum())
-    terms, wanted_V = np.transpose(per_ohm_V)[known] * weights[:, None], wanted_V[known] * weights
+    terms, wanted_V = per_ohm_V[known] * weights[:, None], wanted_V[known] * weights
     bends = np.diff(np.eye(len(knots)), 2, axis=0) * _STIFFNESS * np.linalg.norm(current_A[known] * weights)
-    ohms, _ = nnls(np.vstack([terms, bends]), np.r_[wanted_V, np.zeros(len(bends))], maxiter=100 * len(knots))
+    basis, triangle = np.linalg.qr(np.vstack([terms, bends]))
+    ohms, _ = nnls(triangle, wanted_V @ basis[: len(terms)], maxiter=100 * len(knots))
     found = {"series_ohm": series_ohm, "rc1_ohm": ohms, "rc1_s": time_constant_s} if has_pair else {"series_ohm": ohms}
     return Resistances({"soc": knots, **found}, float(np.linalg.norm(terms @ ohms - wanted_V)))
 
@@ -128,6 +158,8 @@ def _instant_ohm(time_s: Floats, current_A: Floats, voltage_V: Floats) -> float:
     large = np.abs(np.diff(current_A)) >= 0.3 * np.abs(current_A).max()
     before = np.flatnonzero(large & (np.diff(time_s) <= _LATEST_S))
     after = np.maximum(np.searchsorted(time_s, time_s[before] + _INSTANT_S, "right") - 1, before + 1)
+    # Some cyclers repeat the old voltage in a step's first row.
+    after = np.minimum(np.maximum(after, np.searchsorted(time_s, time_s[before] + _SOONEST_S)), len(time_s) - 1)
     change_A = current_A[after] - current_A[before]
     ohms = (voltage_V[after] - voltage_V[before])[change_A != 0] / change_A[change_A != 0]
     return max(float(np.median(ohms)), 0.0) if len(ohms) else np.nan

@@ -12,6 +12,9 @@ from calorbus.physics.thermodynamics import Floats
 __all__ = ["Limits", "Load", "Run", "simulate"]
 
 COLUMNS = ("test_time_s", "current_A", "voltage_V", "soc", "surface_degC", "irreversible_W", "reversible_W")
+AT_LIMIT = "at_limit"
+_EMPTY_V = 0.05
+"""A cell that is held at its lower limit is empty once its OCV is this close to that."""
 
 
 class Load(NamedTuple):
@@ -40,27 +43,46 @@ class Run(NamedTuple):
     ended_by: str
 
 
-def simulate(model: CellModel, state: CellState, loads: Iterable[Load], limits: Limits, step_s: float = 1.0) -> Run:
-    """Runs the model until the loads end or a limit is reached. It changes `state`."""
+def simulate(
+    model: CellModel,
+    state: CellState,
+    loads: Iterable[Load],
+    limits: Limits,
+    step_s: float = 1.0,
+    *,
+    holds_limits: bool = False,
+) -> Run:
+    """Runs the model until the loads end or a limit is reached. It changes `state`.
+
+    With `holds_limits`, the current is cut back to stay within the limits, as a cycler does in a drive profile. The
+    column `at_limit` is then 1 in such rows, and only an empty cell ends the run early.
+    """
     rows: list[tuple[float, ...]] = []
-    time_s = current_A = 0.0
+    time_s = current_A = wanted_A = 0.0
+    is_cut = False
 
     def record() -> tuple[float, float]:
         voltage_V, _, *heats_W = model.respond(state, current_A)
-        rows.append((round(time_s, 6), current_A, voltage_V, state.soc, state.cell_degC, *heats_W))
+        rows.append((round(time_s, 6), current_A, voltage_V, state.soc, state.cell_degC, *heats_W, is_cut))
         return voltage_V, sum(heats_W)
 
     def run(ended_by: str) -> Run:
-        return Run(dict(zip(COLUMNS, np.reshape(rows, (-1, len(COLUMNS))).T + 0.0, strict=True)), ended_by)
+        names = (*COLUMNS, AT_LIMIT) if holds_limits else COLUMNS
+        return Run(dict(zip(names, np.reshape(rows, (-1, len(COLUMNS) + 1)).T + 0.0, strict=False)), ended_by)
 
     for load in loads:
         end_s = time_s + load.duration_s
         while end_s - time_s > 1e-9:
             current_A = model.current_for_power_A(state, load.power_W) if load.current_A is None else load.current_A
+            if holds_limits:
+                wanted_A, current_A = current_A, _within(limits, model, state, current_A)
+                is_cut = current_A != wanted_A
             if math.isnan(current_A):
                 return run("more power than the cell can give")
             voltage_V, heat_W = record()
-            if (current_A < 0 and voltage_V <= limits.min_V) or (current_A > 0 and voltage_V >= limits.max_V):
+            is_low, is_high = current_A < 0 and voltage_V <= limits.min_V, current_A > 0 and voltage_V >= limits.max_V
+            is_empty = is_cut and not wanted_A > 0 and model.ocv_V(state.soc, state.cell_degC) < limits.min_V + _EMPTY_V
+            if is_empty if holds_limits else is_low or is_high:
                 return run("voltage limit")
             room_soc = (limits.max_soc if current_A > 0 else limits.min_soc) - state.soc
             room_s = 3600 * model.capacity_Ah * room_soc / current_A if current_A else math.inf
@@ -71,3 +93,15 @@ def simulate(model: CellModel, state: CellState, loads: Iterable[Load], limits: 
             time_s += span_s
     record()
     return run("end of the load")
+
+
+def _within(limits: Limits, model: CellModel, state: CellState, current_A: float) -> float:
+    """As much of the current as the limits allow. NaN stands for a power that the cell cannot give."""
+    if current_A > 0 and state.soc >= limits.max_soc - 1e-9:
+        return 0.0
+    unloaded_V = model.respond(state, 0.0).voltage_V
+    series_ohm = max(model.series_ohm(state.soc, state.cell_degC), 1e-9)
+    least_A, most_A = min((limits.min_V - unloaded_V) / series_ohm, 0), max((limits.max_V - unloaded_V) / series_ohm, 0)
+    if math.isnan(current_A):
+        return least_A if math.isfinite(least_A) else current_A
+    return min(max(current_A, least_A), most_A)

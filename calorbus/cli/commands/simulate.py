@@ -45,6 +45,9 @@ def simulate(
     if sweep:
         write_columns(simulator.sweep(loads))
     else:
-        run = simulator.run(*loads.values(), entropy=entropy)
+        ((name, load),) = loads.items()
+        run = simulator.run(name, load, entropy=entropy)
         write_columns(run.columns)
         say(f"Stopped after {run.columns['test_time_s'].max(initial=0):.0f} s: {run.ended_by}.")
+    for remark in simulator.remarks:
+        say(f"Warning: {remark}")

@@ -67,7 +67,7 @@ class Twin(api.Processor):
         self.equilibrium_degC = tables.equilibrium_degC if given.equilibrium_degC is None else given.equilibrium_degC
         if self.equilibrium_degC is None and not has_ambient:
             raise Unavailable(f"It needs ambient_degC, or equilibrium_degC in the cell's `thermal` table or in {CELL}.")
-        self.has_resistance = tables.has_resistance
+        self.has_resistance, self.seen = tables.has_resistance, tables.seen
         self.soc_scale = (self.cell.capacity_Ah or np.nan) / tables.model.capacity_Ah
         self.model = dataclasses.replace(
             tables.model if self.settings.entropy else without_entropy(tables.model),
@@ -102,6 +102,7 @@ class Twin(api.Processor):
         steps.columns["voltage_V"] = rows["voltage_V"]
         predicted = np.full((3, len(rows)), np.nan)
         predicted[:, usable] = self._predict(steps if usable.all() else steps[usable])
+        self._note_range(rows.time_ns, current_A, np.where(np.isnan(observed_degC), predicted[0], observed_degC))
         predicted_V = np.where(np.isfinite(soc) & self.has_resistance, predicted[1], np.nan)
         return Rows(
             rows.time_ns,
@@ -112,6 +113,19 @@ class Twin(api.Processor):
             predicted_V=predicted_V,
             residual_V=rows["voltage_V"] - predicted_V,
         )
+
+    def _note_range(self, time_ns: np.ndarray, current_A: np.ndarray, cell_degC: np.ndarray) -> None:
+        """Says once for each kind that the cell has left the twin's range. A measured voltage needs no resistances."""
+        level: api.Level = "warning" if self.settings.voltage == "modelled" else "info"
+        outside = self.seen.beyond(current_A, cell_degC)
+        for first, kind in sorted((is_out.argmax(), kind) for kind, is_out in outside.items() if is_out.any()):
+            message = self.seen.warning(kind, (current_A if kind == "current" else cell_degC)[first])
+            self.event(level, message, time_ns=time_ns[first], code="twin_out_of_range", once=kind)
+
+    def standing_warnings(self) -> list[str]:
+        """A twin that has been extrapolated needs building again."""
+        kinds = ("current", "temperature") if self.settings.voltage == "modelled" else ()
+        return [self.said_once[kind] for kind in kinds if kind in self.said_once]
 
     def _predict(self, rows: Rows) -> np.ndarray:
         predicted = np.empty((3, len(rows)))

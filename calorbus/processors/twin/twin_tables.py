@@ -11,10 +11,11 @@ from calorbus.api import UserError, read_table
 from calorbus.physics.electrothermal import CellModel, Curve, RcPair, Surface, Table
 from calorbus.physics.simulation import Limits
 from calorbus.physics.thermodynamics import Floats
+from calorbus.processors.twin.seen_range import SeenRange
 
 CELL, OCV, RESISTANCE, ENTROPY = "cell.csv", "ocv.csv", "resistance.csv", "entropy.csv"
 _CONSTANTS = ("capacity_Ah", "heat_capacity_J_per_K", "resistance_K_per_W")
-_OPTIONAL = ("equilibrium_degC", "ocv_degC", "min_V", "max_V")
+_OPTIONAL = ("equilibrium_degC", "ocv_degC", "min_V", "max_V", *SeenRange._fields)
 _PAIRS = [(f"rc{number}_ohm", f"rc{number}_s") for number in range(1, 5)]
 
 
@@ -26,6 +27,7 @@ class TwinTables(NamedTuple):
     equilibrium_degC: float | None
     has_resistance: bool
     has_entropy: bool
+    seen: SeenRange
 
 
 def without_entropy(model: CellModel) -> CellModel:
@@ -58,7 +60,8 @@ def read_twin(folder: Path) -> TwinTables:
     )
     span = float(ocv["soc"].min()), float(ocv["soc"].max())
     limits = Limits(cell.get("min_V", -math.inf), cell.get("max_V", math.inf), *span)
-    return TwinTables(model, limits, cell.get("equilibrium_degC"), has_resistance, has_entropy)
+    seen = SeenRange(**{name: cell[name] for name in SeenRange._fields if name in cell})
+    return TwinTables(model, limits, cell.get("equilibrium_degC"), has_resistance, has_entropy, seen)
 
 
 def _read(path: Path, columns: list[str], optional: list[str]) -> dict[str, Floats]:
