@@ -5,7 +5,7 @@ import numpy as np
 from calorbus.api import Rows
 from calorbus.calibration.thermal.record import Recording
 from calorbus.physics.thermodynamics import Floats
-from calorbus.processors.diagnosis.offset import MINUTE_S, rough_offset
+from calorbus.processors.diagnosis.offset import MINUTE_S, rough_offsets
 
 _KINK_S, _STEP_S = 60.0, 2.0
 """A kink is measured over this time to each side: long against a sensor's lag, and short against R·C."""
@@ -47,5 +47,5 @@ def _by_heat_balance(temperature: Rows, cycler: Rows) -> float:
         return np.interp(minutes_s, (rows.time_ns - first_ns) / 1e9, rows[name], left=np.nan, right=np.nan)
 
     charge_Ah, energy_Wh = by_minute(cycler, "charge_Ah"), by_minute(cycler, "energy_Wh")
-    found = rough_offset(by_minute(temperature, "degC"), charge_Ah, energy_Wh, np.nan)
-    return found.ahead_s if found else 0.0
+    found = rough_offsets(by_minute(temperature, "degC"), charge_Ah, energy_Wh)
+    return float(found[0].low_s + found[0].high_s) / 2 if found else 0.0
