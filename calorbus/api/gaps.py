@@ -15,26 +15,28 @@ _FIRST_PACE_NS = 3600 * 10**9
 _NEVER_A_GAP_NS = 2**61
 
 
-def pace_ns(time_ns: Times, at: NDArray[np.intp]) -> Times:
-    """The log's pace up to each of the rows `at`. The times begin with its first row, or `PACE_ROWS` before these."""
+def _pace_ns(time_ns: Times) -> Times:
+    """The log's pace up to each row."""
     # So the first two intervals may be slow, and then the longest so far is the pace, until there are enough.
     before = [0, _FIRST_PACE_NS, *[0] * (PACE_ROWS - 4), _FIRST_PACE_NS]
     windows = sliding_window_view(np.concatenate([before, np.diff(time_ns)]), PACE_ROWS - 1)
-    return np.sort(windows[at], axis=1)[:, -2]
+    return np.partition(windows, -2, axis=1)[:, -2]
 
 
 def longest_intervals_ns(time_ns: Times, max_gap_ns: float) -> Times:
     """For each row, the longest time until the next one that leaves no gap."""
     longest_ns = np.full(len(time_ns), int(min(max_gap_ns, _NEVER_A_GAP_NS)))
-    if len(time_ns):
-        is_quick = np.diff(time_ns).max(initial=0) * SLACK <= max_gap_ns
-        at = np.arange(1 if is_quick else len(time_ns))
-        longest_ns[at] = np.maximum((SLACK * pace_ns(time_ns, at)).astype(np.int64), longest_ns[at])
+    is_quick = np.diff(time_ns).max(initial=0) * SLACK <= max_gap_ns
+    paced_ns = time_ns[:2] if is_quick else time_ns  # a quick log has its pace to show only at its start
+    if count := len(paced_ns):
+        by_pace_ns = (SLACK * _pace_ns(paced_ns)).astype(np.int64)
+        longest_ns[:count] = np.maximum(by_pace_ns, longest_ns[:count])
     return longest_ns
 
 
 def gaps_before(time_ns: Times, max_gap_ns: float) -> NDArray[np.bool_]:
     """Which rows have a gap before them. For a stream in blocks, put its last `PACE_ROWS` times first."""
     found = np.zeros(len(time_ns), dtype=bool)
-    found[1:] = np.diff(time_ns) > longest_intervals_ns(time_ns, max_gap_ns)[:-1]
+    if (intervals_ns := np.diff(time_ns)).max(initial=0) > max_gap_ns:
+        found[1:] = intervals_ns > longest_intervals_ns(time_ns, max_gap_ns)[:-1]
     return found

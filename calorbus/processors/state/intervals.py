@@ -7,7 +7,8 @@ from calorbus.api import Cell, Rows
 from calorbus.api.gaps import PACE_ROWS, SLACK
 from calorbus.processors.streaming.accumulators import copy_from
 
-Mask, Places = NDArray[np.bool_], NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Places = NDArray[np.intp]
 _LONGEST_BRIDGED_NS = round(Cell().max_gap_s * 1e9)
 """A raised `max_gap_s` must not make charge out of a pause, so the default holds for all but a steady load."""
 _DOUBTFUL_HOURS = 0.01

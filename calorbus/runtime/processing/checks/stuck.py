@@ -95,9 +95,8 @@ class StuckCheck:
             return False
         repeat["was_noisy"] = _is_noise(repeat["before"], limits)
         noise_stopped = repeat["was_noisy"] and repeat["count"] >= _TIMES_QUIET * self.longest_quiet
-        return noise_stopped or (
-            repeat["leapt"] and abs(repeat["value"] - repeat["before"][-1]) >= LEAP_SPIKES * limits.spike
-        )
+        leapt_far = repeat["leapt"] and abs(repeat["value"] - repeat["before"][-1]) >= LEAP_SPIKES * limits.spike
+        return bool(noise_stopped or leapt_far)
 
     def _close(self, leaps: bool, limits: Limits, findings: list[Finding]) -> None:
         repeat = self.repeat

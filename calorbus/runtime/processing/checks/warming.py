@@ -32,7 +32,11 @@ class Warming:
         """How the sensor has answered the load, when each last could be seen: step by step, and over a cycle."""
 
     def during(self, repeat: dict[str, Any], load: Rows, cell: Cell) -> dict[str, float]:
-        """The movement in K up to these rows, by each estimate that there is. Without any, by the `usual` cell."""
+        """How far the load up to these rows must have moved the repeated reading, in K.
+
+        The estimates are a `fit` of the sensor's past, its `swing` in earlier cycles, and the `given` thermal
+        resistance; or, with none of these, the `usual` cell. The repeat keeps their running extremes.
+        """
         if "past" in repeat:
             self.readings = Rows.concat([self.readings, repeat.pop("past")])[-DAY_OF_POINTS:]
         time_ns, lagged_A2 = self._points(load)
@@ -85,6 +89,7 @@ class Warming:
         return np.array(time_ns), np.array(lagged_A2)
 
     def _learn(self, time_ns: NDArray[np.int64], lagged_A2: Floats, usual_K_per_A2: float) -> None:
+        """Take `swing` and `fit` from the readings before a repeat, as far as these show them."""
         degC = np.interp(time_ns, self.readings.time_ns, self.readings["degC"], left=np.nan, right=np.nan)
         alike = np.abs(degC - self.readings["degC"][-1]) <= 2 * _ALIKE_K
         if alike.sum() < _LEAST_POINTS:
@@ -101,6 +106,7 @@ class Warming:
             range_A2 = np.ptp(lagged_A2[:, -1], axis=0)
             if not swing_K > _MOST_OVER_USUAL * usual_K_per_A2 * lagged_A2[:, 0].max():
                 self.swing = {"K": swing_K, "A2": range_A2, "degC": degC.mean()}
+        # The readings are fitted as a drift plus the lagged loads, with the time constant that leaves least.
         drift = np.linalg.qr(np.vander(hours, 2))[0]
         columns = np.c_[degC, lagged_A2.reshape(len(degC), -1)]
         columns -= drift @ (drift.T @ columns)

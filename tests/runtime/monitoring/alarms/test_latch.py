@@ -63,5 +63,5 @@ def test_the_slope_does_not_depend_on_the_cuts(cuts):
 
 
 def test_there_is_no_slope_across_a_gap():
-    found = Slope().per_minute(np.array([0, 60, 1000, 1060]) * 10**9, np.array([0.0, 1, 50, 52]), 60, 300)
-    np.testing.assert_array_equal(found, [np.nan, 1, np.nan, 2])
+    found = Slope().per_minute(np.array([0, 60, 120, 1000, 1060]) * 10**9, np.array([0.0, 1, 2, 50, 52]), 60, 300)
+    np.testing.assert_array_equal(found, [np.nan, 1, 1, np.nan, 2])
