@@ -19,8 +19,8 @@ from calorbus.bus.rows import Block, joined
 from calorbus.bus.streams import SHARES, Stream
 from calorbus.errors import UserError
 
-_HELD_BYTES = 64 << 20
-"""Beyond this, the topic with the most rows in memory is written. More would give fewer and larger files."""
+_HELD_BYTES, _HELD_OF_A_TOPIC_BYTES = 40 << 20, 10 << 20
+"""Beyond either, the topic with the most rows in memory is written. More would give fewer and larger files."""
 _MERGED_VALUES = 500_000
 """Only files that are smaller than this together are merged, so that nearly all rows are written once."""
 _SPOOLED_BYTES = 64 << 10
@@ -180,8 +180,9 @@ class ArchiveStore(MemoryStore):
         if time.monotonic() - self._flushed_s > _FLUSH_EVERY_S:
             self.flush()
         with _on_disk():
-            while self._held_bytes.total() > _HELD_BYTES:
-                self._start_writing(self._held_bytes.most_common(1)[0][0])
+            held = self._held_bytes
+            while held.total() > _HELD_BYTES or max(held.values(), default=0) > _HELD_OF_A_TOPIC_BYTES:
+                self._start_writing(held.most_common(1)[0][0])
 
     def _keep(self, block: Block) -> None:
         super()._keep(block)

@@ -84,6 +84,6 @@ class _Display:
             self.say(message)
         self.rows = f"{progress.rows:,} rows stored"
         if time.monotonic() - self._shown_s >= self._every_s:
-            line = self.rows if math.isnan(progress.share) else f"{progress.share:4.0%} read, {self.rows}"
+            line = self.rows if math.isnan(progress.share) else f"{progress.share:4.0%}, {self.rows}"
             self._console.write_progress(f"\r{line}" if self._terminal else f"{line}\n")
             self._shown_s, self._line = time.monotonic(), line
