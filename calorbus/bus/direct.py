@@ -23,8 +23,8 @@ _HELD_BYTES, _HELD_OF_A_TOPIC_BYTES = 40 << 20, 10 << 20
 """Beyond either, the topic with the most rows in memory is written. More would give fewer and larger files."""
 _MERGED_VALUES = 500_000
 """Only files that are smaller than this together are merged, so that nearly all rows are written once."""
-_SPOOLED_BYTES = 64 << 10
-"""Fewer rows than this, such as events, reach the disk in one step with their checkpoints."""
+_SPOOLED_BYTES = 32 << 10
+"""Fewer rows than this, such as events, reach the spool in one step with their checkpoints, and stay as a copy."""
 _FLUSH_EVERY_S = 60.0
 
 
@@ -109,8 +109,9 @@ def _on_disk() -> Iterator[None]:
 class ArchiveStore(MemoryStore):
     """Moves its rows on from memory to the archive, on a second thread. No hub may run on the folder meanwhile.
 
-    It leaves the spool as a `Publisher` would: with its streams, its checkpoints, and the last row of each topic
-    that these account for. After a crash the archive may have more rows than that, as a hub may.
+    It leaves the spool as a `Publisher` would: with its streams, its checkpoints, and the last rows of each topic
+    that these account for. After a crash the archive may have more rows than that, as a hub may. Should a topic's
+    newest file be torn, the spool or a spare copy has its rows.
     """
 
     problem = ""
@@ -221,8 +222,10 @@ class ArchiveStore(MemoryStore):
             tails = [tail for topic, last in self._last_rows.items() for tail in joined(self.blocks[topic] or [last])]
             entries = [Entry(tail.topic, tail.first_row, tail.end_row, wire.encode(tail)) for tail in tails]
             self.spool.append(entries, {f"checkpoint:{key}": saved for key, saved in self._checkpoints.items()})
+            for topic in self._last_rows.keys() - self._held_bytes.keys():
+                self._archive.keep_spare(topic)
             self._write_now(list(self._held_bytes))
-            self.spool.trim({topic: self.heads[topic] for topic in self._last_rows})
+            self.spool.trim({entry.topic: entry.first_row for entry in entries})
         self._checkpoints, self._last_rows, self._flushed_s = {}, {}, time.monotonic()
         return True
 

@@ -65,7 +65,7 @@ def obey_permissions():
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    campaign = write_campaign(tmp_path_factory.mktemp("finished"))
+    campaign = write_campaign(tmp_path_factory.mktemp("finished"), CAMPAIGN + "[hub]\n")
     calorbus("run", campaign, "--until-done")
     return campaign
 
@@ -115,7 +115,7 @@ def test_a_finished_campaign_is_whole_again_after(finished, copy, fault):
             newest.unlink()
     if fault == "archive alone":
         shutil.rmtree(data / "spools")
-        (data / "journal.sqlite").unlink()
+        (data / "journal.sqlite").unlink(missing_ok=True)
     calorbus("run", copy, "--until-done")
     assert_same(results(copy), results(finished))
     assert status(copy)["problems"] == ["The campaign is not running."]

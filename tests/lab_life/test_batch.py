@@ -29,7 +29,7 @@ from calorbus.testing.cutting import difference
 from tests.lab_life.lab import CELL, CYCLE_ROWS, CYCLER, FEW, LOGGED, LOGGER, Lab, changed, row_in, source
 from tests.support import damay_cell
 from tests.support.only import only
-from tests.support.processes import background, calorbus, interrupt, refusal, wait_for
+from tests.support.processes import background, calorbus, interrupt, refusal, stored, wait_for
 
 ON_THE_BUS = "\n[hub]\n[live]\nenabled = false\n"
 PAIR = CELL + FEW + source("cycler") + source("logger")
@@ -112,10 +112,10 @@ def test_batch_notebook_and_supervised_runs_give_equal_streams_and_provenance(la
 
     assert_equal_folders(lab.folder / "batch", lab.folder / "bus")
     assert_equal_folders(lab.folder / "batch", lab.folder / "notebook/data")
-    stored = {(stream.cell, stream.name): rows for stream, rows in contents(lab.folder / "batch").values()}
-    assert np.isnan(stored["stuck", "heat"]["heat_W"][row_in(2, 120) :]).all()
-    np.testing.assert_array_equal(stored["late", "state"].time_ns, LOGGED.time_ns)
-    assert len(stored["failing", "fails"]) == 10_000 // 12 and len(stored["failing", "cycles"]) == 3
+    rows_of = {(stream.cell, stream.name): rows for stream, rows in contents(lab.folder / "batch").values()}
+    assert np.isnan(rows_of["stuck", "heat"]["heat_W"][row_in(2, 120) :]).all()
+    np.testing.assert_array_equal(rows_of["late", "state"].time_ns, LOGGED.time_ns)
+    assert len(rows_of["failing", "fails"]) == 10_000 // 12 and len(rows_of["failing", "cycles"]) == 3
     warnings = [f"Warning for {cell}: {warning}" for progress in told for cell, warning in progress.warnings]
     assert any("is stuck at 41.9" in warning for warning in warnings)
     assert all(line in said for line in [*warnings, str(failure.value)])
@@ -241,6 +241,25 @@ def test_a_full_disk_is_no_fault_of_a_plugin_and_the_run_resumes(lab, monkeypatc
             run_batch(lab.edit(PAIR))
     lab.run(PAIR)
     assert len(lab.rows("heat")) == len(CYCLER) and not len(lab.rows("events", SYSTEM))
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("fault", ["torn", "moved away", "damaged inside"])
+def test_each_streams_newest_file_has_a_second_copy(lab, fault):
+    write_pair(lab)
+    run_batch(lab.edit(in_folder("calm", PAIR)))
+    run_batch(lab.edit(in_folder("data", PAIR)))
+    for name in ("cycler",) if fault == "damaged inside" else ("cycler", "heat", "cycles"):
+        newest = max(lab.data.glob(f"archive/A/{name}/*.parquet"))
+        whole = newest.read_bytes()
+        newest.write_bytes(whole[:500] + (bytes(500) + whole[1000:] if fault == "damaged inside" else b""))
+        if fault == "moved away":
+            newest.unlink()
+    if fault == "damaged inside":  # which shows only once it is read
+        shutil.rmtree(lab.data / "spools")
+    calorbus("run", lab.path, "--until-done")
+    for name in ("cycler", "heat", "cycles"):
+        assert not difference(lab.rows(name), stored(lab.folder / "calm", "A", name))
 
 
 def test_rows_that_only_the_journal_has_are_left_to_the_bus(lab):

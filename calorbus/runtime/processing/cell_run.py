@@ -180,8 +180,8 @@ class CellRun:
 
     def _pass_rows(self, supply: Supply) -> tuple[bool, bool]:
         """Whether any row was passed, and whether more are waiting."""
-        is_unchecked = not all(checker.caught_up for checker in self.inputs.checkers.values())
-        if supply is Supply.COMPLETE and is_unchecked and self._check():
+        checkers = self.inputs.checkers.values()
+        if supply is Supply.COMPLETE and not all(checker.caught_up for checker in checkers) and self._check():
             return True, True  # all checks first, since a verdict that reaches back would undo the processors' work
         processors = list(self.processors.values())
         for done_passes in range(_PASSES):
