@@ -14,6 +14,7 @@ from calorbus.bus.streams import Stream
 from calorbus.processors.ageing.fingerprint import WHOLE_PROFILE
 from calorbus.views.grafana.datasource import influx_sink
 from calorbus.views.grafana.provisioning import export
+from calorbus.views.grafana.rules import flaws_of
 from tests.support.influx_gateway import READ_TOKEN, Loopback
 
 
@@ -23,6 +24,8 @@ class Result(NamedTuple):
     """The panel, variable or annotation."""
     query: str
     rows: list
+    frames: list
+    """The same by column, with the values that are not known."""
 
 
 class DataSource:
@@ -50,11 +53,11 @@ class DataSource:
             raise ValueError(result["error"])
         return result.get("series", [])
 
-    def rows(self, statement):
+    def rows(self, statement, found=None):
         return [
             {name: value for name, value in zip(series["columns"], row, strict=True) if value is not None}
             | series.get("tags", {})
-            for series in self.series(statement)
+            for series in (self.series(statement) if found is None else found)
             for row in series.get("values", ())
         ]
 
@@ -179,12 +182,17 @@ def run_dashboard(dashboard, source, span_ns, cell=None, **chosen):
         text = re.sub(r"\$\{(\w+)(?::(\w+))?\}", fill, query)
         text = with_time(text, first_ms, last_ms, max(1000, (last_ms - first_ms) // holder.get("maxDataPoints", 500)))
         place = f"{dashboard['title']}: {holder.get('title') or holder['name']}"
-        results.append(Result(place, holder, query, source.rows(text)))
+        found = source.series(text)
+        frames = (_time_series_frames if holder.get("type") == "timeseries" else _table_frames)(found)
+        columns = [
+            {f["name"]: v for f, v in zip(e["schema"]["fields"], e["data"]["values"], strict=True)} for e in frames
+        ]
+        results.append(Result(place, holder, query, source.rows(text, found), columns))
         return results[-1].rows
 
     for variable in dashboard["templating"]["list"]:
         if variable["type"] == "query":
-            texts = [v for row in run(variable, variable["query"]) for v in row.values() if isinstance(v, str)]
+            texts = [str(v) for row in run(variable, variable["query"]) for name, v in row.items() if name != "time"]
             values[variable["name"]] = texts[0] if texts else ""
         else:
             values[variable["name"]] = chosen.get(variable["name"]) or variable["current"]["value"]
@@ -194,6 +202,20 @@ def run_dashboard(dashboard, source, span_ns, cell=None, **chosen):
         for target in panel["targets"]:
             run(panel, target["query"])
     return results
+
+
+def flaws_in(results, span_ns):
+    """By panel, what is wrong with those that have data."""
+    by_panel = {}
+    for result in (result for result in results if "targets" in result.holder):
+        by_panel.setdefault((result.place, result.holder["id"]), []).append(result)
+    span_ms = (span_ns[1] - span_ns[0]) // 10**6
+    flaws = {
+        place: list(flaws_of(own[0].holder, [result.frames for result in own], span_ms))
+        for (place, _), own in by_panel.items()
+        if any(result.rows for result in own)
+    }
+    return {place: found for place, found in flaws.items() if found}
 
 
 def choices(dashboard, name):
@@ -211,17 +233,21 @@ def cells_in(dashboard):
 def named_columns(result):
     """All that its query selects or groups by, and all that its panel's settings refer to."""
     selected, _, rest = result.query.removeprefix("SELECT ").partition(" FROM ")
+    rest = rest.rpartition("$timeFilter")[2] if rest.startswith("(") else rest
     names = {re.findall(r'"([^"]+)"', column)[-1] for column in selected.split(", ")}
     names |= set(re.findall(r'"([^"]+)"', rest.partition(" GROUP BY ")[2]))
     holder = result.holder
     settings = [*holder.get("fieldConfig", {}).get("overrides", ())]
     settings += [axis for series in holder.get("options", {}).get("series", ()) for axis in series.values()]
-    names |= {setting["matcher"]["options"] for setting in settings}
+    # A panel may have a query for each field.
+    matched = {setting["matcher"]["options"] for setting in settings}
+    others = " ".join(target["query"] for target in holder.get("targets", ()) if target["query"] != result.query)
+    names |= {name for name in matched if f'"{name}"' not in others}
     names |= {name for step in holder.get("transformations", ()) for name in step["options"].get("fields", ())}
     # Each group has a query of its own, and Grafana makes its statistics.
     names = {name for name in names if not name.startswith("group_") or f'"{name}"' in result.query}
     if target := holder.get("target"):
-        names |= {target["textColumn"], *target["tagsColumn"].split(",")}
+        names |= {target["titleColumn"], target["textColumn"], *target["tagsColumn"].split(",")}
     return {"time" if name == "Time" else name for name in names}
 
 
@@ -244,6 +270,8 @@ SELECTED = {"method": "fit", "region": WHOLE_PROFILE, "step_kind": "discharge", 
 def made_up(stream: Stream, first_ns: int, value: int) -> Rows:
     """Rows in which every number is `value`, and every text ends in it or is one of SELECTED."""
     columns = {f.name: SELECTED.get(f.name, f"text {value}") if f.kind == "text" else value for f in stream.fields}
+    if "comparable" in columns:  # some trends are drawn only of such cycles
+        columns["comparable"] = 1
     if stream.revision and "code" in columns:  # a processor writes no notes
         columns["code"] = f"text {value}"
     return stream.conform(Rows(first_ns + np.arange(3) * 10**9, columns))

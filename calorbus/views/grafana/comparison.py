@@ -10,9 +10,17 @@ from calorbus.sinks.influxdb.for_dashboards import any_of
 from calorbus.sinks.influxdb.server import quoted
 from calorbus.views.comparison.quantities import AXES, CURVES, HEALTH, TRENDS, Quantity
 from calorbus.views.grafana import selectors, widgets
-from calorbus.views.grafana.queries import CHOSEN_CELLS, EACH_MINUTE, Queries, equals, is_known, only_newest
-from calorbus.views.grafana.widgets import Json, Query, override
-from calorbus.views.reading.profiles import METHODS
+from calorbus.views.grafana.queries import (
+    CHOSEN_CELLS,
+    CHOSEN_METHOD,
+    EACH_MINUTE,
+    Queries,
+    equals,
+    from_result,
+    is_known,
+    only_newest,
+)
+from calorbus.views.grafana.widgets import TIME, Json, Query, curve_name, label_of, override
 
 _FIRST_WHOLE_CYCLE = "2"
 _COLOURS = ("blue", "orange", "green", "red", "purple", "yellow")
@@ -36,7 +44,7 @@ class Comparison:
         return [
             selectors.some_cells(self._campaign),
             selectors.text_box("cycle", "Curves at cycle", _FIRST_WHOLE_CYCLE),
-            selectors.choice("method", "Entropy profile by", {method: method for method in METHODS}),
+            selectors.method(),
         ]
 
     def of_cells(self) -> list[Json]:
@@ -58,9 +66,8 @@ class Comparison:
         return {stream.cell for stream in derived if stream.field_names >= set(quantity.fields)}
 
     def _cells(self, quantity: Quantity) -> Json:
-        by = _curves_by(quantity)
-        query = self._select(quantity, [_x(quantity)], quantity.key, [], by)
-        return _split(_chart(quantity, [query], [quantity.key], ""), quantity.key, by)
+        query = self._select(quantity, [_x(quantity)], quantity.key, [], ["cell"])
+        return _by_cell(_chart(quantity, [query], [quantity.key], ""), quantity.key)
 
     def _cells_by_throughput(self, quantity: Quantity) -> Json:
         """Every cycle adds to the throughput. Only a whole one has an efficiency, which hides the others' values."""
@@ -69,21 +76,21 @@ class Comparison:
         if_whole = f'{value} + 0 * last("coulombic_efficiency")'
         columns = [f"{throughput} AS {quoted(_THROUGHPUT)}", f"{if_whole} AS {quoted(quantity.key)}"]
         where = [CHOSEN_CELLS, only_newest(quantity.stream)]
-        query = self._queries.select(columns, [quantity.stream], where, [EACH_MINUTE, "cell"], "fill(none)")
+        every = self._queries.select(columns, [quantity.stream], where, [EACH_MINUTE, "cell"], "fill(none)")
+        names = (_THROUGHPUT, quantity.key)
+        query = from_result(list(map(quoted, names)), every, list(map(is_known, names)), ["cell"])
         drawn = replace(quantity, title=f"{quantity.title} by throughput")
         widget = _chart(drawn, [Query(query)], [quantity.key], _COUNTED, _THROUGHPUT)
-        return _split(widget, quantity.key, ["cell"])
+        return _by_cell(widget, quantity.key)
 
     def _cells_over_time(self, quantity: Quantity) -> Json:
-        by = _curves_by(quantity)
-        query = self._select(quantity, [], quantity.key, [], by)._replace(alias=", ".join(f"$tag_{tag}" for tag in by))
-        label = quantity.name or quantity.title
-        widget = widgets.against_time(f"{quantity.title} by date", [query], quantity.unit, label, points=True, gap_s=0)
-        return widget | {"description": f"{quantity.note} {_CHECK_UPS}".strip()}
+        query = self._select(quantity, [], quantity.key, [], ["cell"])
+        drawn = replace(quantity, title=f"{quantity.title} by date")
+        return _by_cell(_chart(drawn, [query], [quantity.key], "", TIME), quantity.key)
 
     def _groups(self, quantity: Quantity) -> Json:
         """InfluxQL cannot group by a number, so Grafana takes the means: only of rows that are alike."""
-        alike = [] if quantity.x else ["protocol", *(["method"] if quantity.by_method else [])]
+        alike = [] if quantity.x else ["protocol"]
         rules: Json = {name: {"operation": "groupby", "aggregations": []} for name in (_x(quantity), *alike)}
         queries, overrides, drawn = [], [], []
         for number, (group, cells) in enumerate(self._campaign.groups.items()):
@@ -95,7 +102,7 @@ class Comparison:
             for statistic, word in _STATISTICS.items():
                 drawn.append(f"{column} ({statistic})")
                 look = {
-                    "displayName": f"{selectors.as_label(group)}: {word}",
+                    "displayName": curve_name(selectors.as_label(group), word),
                     "color": {"mode": "fixed", "fixedColor": _COLOURS[number % len(_COLOURS)]},
                     "custom.pointSize.fixed": 6 if statistic == "mean" else 2,
                 }
@@ -107,8 +114,9 @@ class Comparison:
     def _select(self, quantity: Quantity, x: list[str], column: str, more: list[str], by: list[str]) -> Query:
         where = [CHOSEN_CELLS, *more, only_newest(quantity.stream), *map(is_known, quantity.fields)]
         where += [equals(tag, value) for tag, value in quantity.only.items()]
+        where += [CHOSEN_METHOD] * quantity.by_method
         if quantity.x:
-            where += ['"cycle" = ${cycle}', *(["\"method\" = '${method}'"] if quantity.by_method else [])]
+            where.append('"cycle" = ${cycle}')
         else:
             where.append(f'"protocol" !~ /^{any_of(NOT_WHOLE)}$/')
         if quantity.needs_like_cycles:
@@ -121,23 +129,20 @@ def _x(quantity: Quantity) -> str:
     return quantity.x or "cycle"
 
 
-def _curves_by(quantity: Quantity) -> list[str]:
-    """A curve's method is chosen in a selector. A trend has whichever the cell's processor took."""
-    return ["cell", "method"] if quantity.by_method and not quantity.x else ["cell"]
-
-
 def _chart(quantity: Quantity, queries: list[Query], drawn: list[str], remark: str, axis: str = "cycle") -> Json:
     """`axis` is for a trend; a curve has its own."""
     title = f"{quantity.title} at cycle ${{cycle}}" if quantity.x else quantity.title
+    title += ": ${method}" * quantity.by_method
     x, label = quantity.x or axis, quantity.name or quantity.title
     widget = widgets.against_field(title, queries, x, drawn, quantity.unit, label, points=not quantity.x)
-    x_axis = {"unit": "none", "custom.axisLabel": quantity.x_label or AXES[axis]}
-    widget["fieldConfig"]["overrides"].append(override(x, x_axis))
+    if x != TIME:
+        x_axis = {"unit": "none", "custom.axisLabel": quantity.x_label or AXES[axis]}
+        widget["fieldConfig"]["overrides"].append(override(x, x_axis))
     sentences = [quantity.note, remark, "" if quantity.x else _CHECK_UPS]
     return widget | {"description": " ".join(filter(None, sentences))}
 
 
-def _split(widget: Json, column: str, by: list[str]) -> Json:
-    legend = ", ".join(f"${{__field.labels.{name}}}" for name in by)
-    widget["fieldConfig"]["overrides"].append(override(column, {"displayName": legend}))
-    return widget | {"transformations": [widgets.split_by(by)]}
+def _by_cell(widget: Json, column: str) -> Json:
+    widget["fieldConfig"]["overrides"].append(override(column, {"displayName": label_of("cell")}))
+    widgets.split_by(widget, ["cell"])
+    return widget

@@ -1,11 +1,14 @@
 """A campaign's dashboards: the lab, one for each page that its panels name, alarms and health."""
 
 import hashlib
+import time
 from collections.abc import Sequence
 
 from calorbus.api import Stream
+from calorbus.bus.rows import FOREVER
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.monitoring.health import HEALTH_PANELS, HEALTH_STREAM
+from calorbus.runtime.monitoring.tracker import saved_state
 from calorbus.runtime.supervision.preflight import preflight
 from calorbus.views.grafana import quality, queries, selectors, widgets
 from calorbus.views.grafana.comparison import Comparison
@@ -21,10 +24,15 @@ from calorbus.views.grafana.queries import (
     each,
 )
 from calorbus.views.grafana.widgets import Json
+from calorbus.views.parts import utc_text
+from calorbus.views.reading.cell_view import CellView, Snapshot
 
 _CELL, _THERMODYNAMICS = "Cell", "Thermodynamics"
 _LIVE_PAGES = {"Signals": _CELL, "Heat": _CELL}
 _HEALTH_GAP_S = 60.0
+_RECENT, _DAY_NS = "24h", 86400 * 10**9
+_ALL_HISTORY = {"time": {"from": "now-5y", "to": "now"}, "refresh": "5m"}
+"""For plots that fit their axes to their data. A test that is over stays in view."""
 _WIDTH, _HEIGHT = 24, 9
 _LEVELS = widgets.colours({"error": ("error", "red"), "warning": ("warning", "orange"), "info": ("info", "text")})
 _STATES = widgets.colours({"1": ("raised", "red"), "0": ("in order", "green")})
@@ -50,6 +58,7 @@ class _Dashboards:
         self._campaign, self._streams, self._queries = campaign, streams, queries
         self._datasource = {"type": "influxdb", "uid": campaign_uid(campaign)}
         self._gap_s = max((cell.max_gap_s for cell in campaign.cells.values()), default=_HEALTH_GAP_S)
+        self._last_day = _last_day_if_over(campaign)
         self._graded_cells = {stream.cell for stream in streams if stream.name == quality.STREAM and stream.revision}
 
     def all(self) -> list[Json]:
@@ -84,15 +93,18 @@ class _Dashboards:
             panels.insert(1, quality.of_chosen_cell(self._queries))
         panels.append(widgets.table("Events", self._queries.events(events), _EVENT_COLUMNS))
         variables = [selectors.one_cell(self._campaign, served)]
-        if any(plot.by_cycle for plot in plots):
-            steps = {step: step for step in ("1", "2", "5", "10", "20", "50", "100")}
-            default = "10" if page == "Ageing" else "1"
-            variables.append(selectors.choice("every", "Cycles 1 to 3, then one in", steps, default))
+        if any(plot.by_chosen_method for plot in plots):
+            variables.append(selectors.method())
         variables += map(self._replaced, sorted({stream.name for stream in derived}))
+        if by_cycle := sorted({plot.streams[0].name for plot in plots if plot.by_cycle}):
+            variables.append(selectors.text_box("also", "Also draw cycle", ""))
+            variables += [self._end_cycle(end, name) for name in by_cycle for end in ("first", "last")]
         dashboard = self._dashboard(page, page, panels, events, variables)
-        if page != _CELL and not all(plot.per_sample and not plot.panel.x for plot in plots):
-            dashboard |= _reaching_back("1y" if page == "Ageing" else "30d")
-        return dashboard
+        if page == _CELL or all(plot.is_time_series for plot in plots):
+            return dashboard | self._last_day
+        for panel in (panel for panel in panels if panel["type"] == "timeseries"):
+            panel["timeFrom"] = _RECENT
+        return dashboard | _ALL_HISTORY
 
     def _marked_if_uncorrected(self, panel: Json) -> Json:
         """InfluxDB has the readings as they were measured, and the results from the corrected ones."""
@@ -108,7 +120,7 @@ class _Dashboards:
         pages = {"Comparison": compared.of_cells(), "Comparison of groups": compared.of_groups()}
         notes = [f"({CHOSEN_CELLS} OR {SYSTEM_CELL})"]
         return [
-            self._dashboard(title, f"{title}/", panels, [], variables, notes) | _reaching_back("5y")
+            self._dashboard(title, f"{title}/", panels, [], variables, notes) | _ALL_HISTORY
             for title, panels in pages.items()
             if panels
         ]
@@ -120,6 +132,10 @@ class _Dashboards:
     def _newest(self, stream_name: str) -> Json:
         query = self._queries.newest(stream_name)
         return selectors.hidden(queries.newest_variable(stream_name), query, self._datasource)
+
+    def _end_cycle(self, end: str, stream_name: str) -> Json:
+        query = self._queries.end_cycle(end, stream_name)
+        return selectors.hidden(queries.cycle_variable(end, stream_name), query, self._datasource)
 
     def _last_heard(self) -> Json:
         columns = [*each("last", ["nodes_down"]), '"alarms_active"']
@@ -157,9 +173,9 @@ class _Dashboards:
         annotations = []
         if events:
             query = self._queries.events([*events, IS_NO_NOTE])
-            annotations.append(self._annotation("Events", "orange", query, "level,source"))
+            annotations.append(self._annotation("Events", "orange", query, "level", "source"))
         if events or notes:
-            annotations.append(self._annotation("Notes", "blue", self._queries.notes(notes or events), "cell"))
+            annotations.append(self._annotation("Notes", "blue", self._queries.notes(notes or events), "code", "cell"))
         tag = campaign_uid(self._campaign)
         for number, panel in enumerate(panels):
             row, column = divmod(number, 2)
@@ -175,7 +191,7 @@ class _Dashboards:
             "schemaVersion": 41,
             "timezone": "browser",
             "graphTooltip": 1,
-            "time": {"from": "now-24h", "to": "now"},
+            "time": {"from": f"now-{_RECENT}", "to": "now"},
             "refresh": "30s",
             "links": [widgets.link("Pages", "dashboards", tags=[tag], asDropdown=True)],
             "templating": {"list": list(variables)},
@@ -183,16 +199,29 @@ class _Dashboards:
             "panels": panels,
         }
 
-    def _annotation(self, name: str, colour: str, query: str, tags: str) -> Json:
+    def _annotation(self, name: str, colour: str, query: str, title: str, tags: str) -> Json:
+        """Without a column for the title, Grafana would show the time in milliseconds there."""
         target = {"refId": "Anno", "fromAnnotations": True, "rawQuery": True, "query": query}
         return {
             "name": name,
             "enable": True,
             "iconColor": colour,
             "datasource": self._datasource,
-            "target": target | {"textColumn": "message", "tagsColumn": tags},
+            "target": target | {"titleColumn": title, "textColumn": "message", "tagsColumn": tags},
         }
 
 
-def _reaching_back(span: str) -> Json:
-    return {"time": {"from": f"now-{span}", "to": "now"}, "refresh": "5m"}
+def _last_day_if_over(campaign: Campaign) -> Json:
+    """The time range for readings, if every source finished more than a day ago. Else nothing."""
+    states = (saved_state(campaign.data_dir, f"source-{name}", "source") for name in campaign.sources)
+    if not campaign.sources or not all(state.get("finished") for state in states):
+        return {}
+    with Snapshot(campaign.data_dir) as snapshot:
+        views = [CellView(campaign, snapshot, cell) for cell in campaign.cells]
+        spans_ns = [(view.first_ns() or 0, view.last_ns() or 0) for view in views if view.measured()]
+    last_ns = max((last_ns for _, last_ns in spans_ns), default=FOREVER)
+    if last_ns > time.time_ns() - _DAY_NS:
+        return {}
+    first_ns = max(min(first_ns for first_ns, _ in spans_ns), last_ns - _DAY_NS)
+    start, end = (f"{utc_text(time_ns).replace(' ', 'T')}.000Z" for time_ns in (first_ns, last_ns + 10**9))
+    return {"time": {"from": start, "to": end}, "refresh": ""}

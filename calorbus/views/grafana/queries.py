@@ -11,7 +11,7 @@ from calorbus.sinks.influxdb.server import quoted
 
 CHOSEN_CELL = '"cell" =~ /^${cell:regex}$/'
 SYSTEM_CELL = f"\"cell\" = '{SYSTEM}'"
-CHOSEN_CYCLES = '("cycle" % ${every} = 0 OR "cycle" <= 3)'
+CHOSEN_METHOD = "\"method\" = '${method}'"
 INTERVAL, EACH_MINUTE = "time($__interval)", "time(1m)"
 CHOSEN_CELLS = '"cell" =~ /^${cells:raw}$/'
 IS_NOTE, IS_NO_NOTE = f"\"code\" = '{NOTE}'", f"\"source\" != '{NOTE}'"  # older events have no code to compare
@@ -39,6 +39,19 @@ def newest_variable(stream_name: str) -> str:
 def only_newest(stream_name: str) -> str:
     """Leaves out the replaced revisions of all cells. The variable is empty, or starts with AND."""
     return f"\"revision\" != '' ${{{newest_variable(stream_name)}:raw}}"
+
+
+def cycle_variable(end: str, stream_name: str) -> str:
+    """The hidden variable that holds the `first` or the `last` cycle of the chosen cell's stream."""
+    return f"{end}_cycle_" + stream_name.replace("-", "__")
+
+
+def some_cycles(stream_name: str, count: int) -> str:
+    """At most `count` cycles, evenly spread from the stream's first to its last, and the one that the reader adds."""
+    # The 0 in front of each variable makes a number of one that is empty.
+    first, last = (f"0${{{cycle_variable(end, stream_name)}}}" for end in ("first", "last"))
+    spread = f'(("cycle" - {first} + 1) * {count - 1}) % ({last} - {first} + 1) < {count - 1}'
+    return f'({spread} OR "cycle" = {first} OR "cycle" = 0${{also}})'
 
 
 def equals(tag: str, text: str) -> str:
@@ -85,11 +98,8 @@ class Queries:
         in_range: bool = True,
     ) -> str:
         """A query on the campaign's rows: those in the dashboard's time range, unless `in_range` is false."""
-        conditions = " AND ".join([self._campaign, *where, *(["$timeFilter"] if in_range else [])])
-        groups = ", ".join(name if name in (INTERVAL, EACH_MINUTE) else quoted(name) for name in by)
         sources = ", ".join(self._prefix + quoted(name) for name in measurements)
-        query = f"SELECT {', '.join(columns)} FROM {sources} WHERE {conditions}"
-        return " ".join(filter(None, [query, groups and f"GROUP BY {groups}", ending]))
+        return _statement(columns, sources, [self._campaign, *where, *["$timeFilter"] * in_range], by, ending)
 
     def replaced(self, stream_name: str) -> str:
         """The query of `replaced_variable`."""
@@ -100,9 +110,13 @@ class Queries:
         """The query of `newest_variable`."""
         return self.select(each("last", [NEWEST]), [REVISIONS], [equals("stream", stream_name)], in_range=False)
 
+    def end_cycle(self, end: str, stream_name: str) -> str:
+        """The query of `cycle_variable`."""
+        return self.select(each(end, ["cycle"]), [stream_name], [CHOSEN_CELL, is_current(stream_name)], in_range=False)
+
     def notes(self, where: Sequence[str]) -> str:
         """Lab notes, escaped, since Grafana shows an annotation as HTML."""
-        columns = ['"cell"', f'{quoted(NOTE_HTML)} AS "message"']
+        columns = ['"cell"', '"code"', f'{quoted(NOTE_HTML)} AS "message"']
         return self.select(columns, [EVENTS], [*where, IS_NOTE], ending=f"ORDER BY time DESC LIMIT {_MOST_NOTES}")
 
     def events(self, where: Sequence[str], more_columns: Sequence[str] = ()) -> str:
@@ -120,9 +134,22 @@ class Queries:
         return self.select(columns, [ALARMS], ending=f"ORDER BY time DESC LIMIT {_MOST_LISTED}")
 
 
+def from_result(
+    columns: Sequence[str], inner: str, where: Sequence[str], by: Sequence[str] = (), ending: str = ""
+) -> str:
+    """A query on another one's result."""
+    return _statement(columns, f"({inner})", [*where, "$timeFilter"], by, ending)
+
+
+def _statement(columns: Sequence[str], sources: str, where: Sequence[str], by: Sequence[str], ending: str) -> str:
+    groups = ", ".join(name if name.startswith("time(") else quoted(name) for name in by)
+    query = f"SELECT {', '.join(columns)} FROM {sources} WHERE {' AND '.join(where)}"
+    return " ".join(filter(None, [query, groups and f"GROUP BY {groups}", ending]))
+
+
 def measurements_in(query: str) -> list[str]:
     """The measurements that a query from `Queries.select` reads."""
-    sources = query.partition(" FROM ")[2].partition(' WHERE "campaign"')[0]
+    sources = query.partition(' WHERE "campaign"')[0].rpartition(" FROM ")[2]
     return re.findall(r'"([^"]+)"(?=, |$)', sources)
 
 

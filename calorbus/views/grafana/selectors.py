@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.sinks.influxdb.for_dashboards import any_of
 from calorbus.views.grafana.widgets import Json
+from calorbus.views.reading.profiles import METHODS
 
 _LONGEST_FACT = 60
 
@@ -30,6 +31,11 @@ def choice(name: str, label: str, labels_by_value: Mapping[str, str], default: s
         "current": {"text": labels_by_value[chosen], "value": chosen},
         "allowCustomValue": False,
     }
+
+
+def method() -> Json:
+    """The variable `method`, of the entropy profiles. The best is the default."""
+    return choice("method", "Entropy profile by", {name: name for name in METHODS})
 
 
 def text_box(name: str, label: str, default: str) -> Json:

@@ -1,4 +1,4 @@
-"""Tries a campaign's dashboards in a running Grafana, and finds out why a panel fails or is empty."""
+"""Tries a campaign's dashboards in a running Grafana, and finds out why a panel fails, is empty or is poor."""
 
 import contextlib
 import re
@@ -17,7 +17,8 @@ from calorbus.views.grafana.connection import connected, find, reading_fault
 from calorbus.views.grafana.dashboards import campaign_uid, dashboards_of
 from calorbus.views.grafana.datasource import checked_url
 from calorbus.views.grafana.queries import Queries, measurements_in
-from calorbus.views.grafana.viewer import QueryFailed, Span, Viewer, filled_in
+from calorbus.views.grafana.rules import Frame, flaws_of
+from calorbus.views.grafana.viewer import QueryFailed, Span, Viewer, filled_in, known_values
 from calorbus.views.grafana.widgets import Json
 
 _MOST_CELLS = 5
@@ -35,15 +36,21 @@ _FIXES = {
 
 
 class Finding(NamedTuple):
-    """Why something shows no data. It is no fault if there is nothing to show yet."""
+    """Why something shows no data, or shows it badly. It is no fault if there is nothing to show yet."""
 
     cause: str
     is_fault: bool
+    has_data: bool = False
+
+    @property
+    def word(self) -> str:
+        """What the report calls it."""
+        return "FAILS" if self.is_fault else "Poor" if self.has_data else "Empty"
 
 
 @dataclass
 class Verification:
-    """The places that show no data, by cause, and how many panels were tried."""
+    """The places that show no data or show it badly, by cause, and how many panels were tried."""
 
     places: dict[Finding, list[str]] = field(default_factory=dict)
     panels: int = 0
@@ -55,14 +62,14 @@ class Verification:
         return self.panels_with_data > 0 and not any(finding.is_fault for finding in self.places)
 
     def add(self, place: str, finding: Finding) -> None:
-        """Note a place that shows no data."""
+        """Note a place, and what was found there."""
         self.places.setdefault(finding, []).append(place)
 
     def lines(self) -> list[str]:
         """The report, with the faults last."""
         lines = []
         for finding in sorted(self.places, key=lambda finding: finding.is_fault):
-            lines.append(f"{'FAILS' if finding.is_fault else 'Empty'}: {finding.cause}")
+            lines.append(f"{finding.word}: {finding.cause}")
             lines += [f"    {place}" for place in self.places[finding]]
         faults = sum(len(places) for finding, places in self.places.items() if finding.is_fault)
         count = f"{self.panels_with_data} of {self.panels} panels have data."
@@ -96,55 +103,58 @@ class _Trial:
         title = dashboard["title"]
         for annotation in dashboard["annotations"]["list"]:
             try:
-                self._has_data(dashboard, [annotation["target"]], "", Span.of(dashboard))
+                self._answers(dashboard, [annotation["target"]], "", Span.of(dashboard))
             except QueryFailed as error:
                 self._result.add(f"{title} / the marks for {annotation['name']}", _failure(str(error)))
         defaults = {one["name"]: one["current"]["value"] for one in dashboard["templating"]["list"] if "current" in one}
         for panel in dashboard["panels"]:
             try:
-                finding = self._examine(dashboard, panel["targets"])
+                findings = self._examine(dashboard, panel)
             except QueryFailed as error:
-                finding = _failure(str(error))
+                findings = [_failure(str(error))]
             self._result.panels += 1
-            if finding:
+            self._result.panels_with_data += all(finding.has_data for finding in findings)
+            for finding in findings:
                 self._result.add(f"{title} / {filled_in(panel['title'], defaults)}", finding)
-            else:
-                self._result.panels_with_data += 1
 
-    def _examine(self, dashboard: Json, targets: list[Json]) -> Finding | None:
-        span = Span.of(dashboard)
-        if self._has_data(dashboard, targets, "", span):
-            return None
+    def _examine(self, dashboard: Json, panel: Json) -> list[Finding]:
+        span, targets = Span.of(dashboard, panel), panel["targets"]
         streams = sorted({name for target in targets for name in measurements_in(target["query"])})
-        having = {cell for name in streams for cell in self._cells_with_rows(name)}
+        having: set[str] = set()
+        answers = self._answers(dashboard, targets, "", span)
+        if not answers:
+            having = {cell for name in streams for cell in self._cells_with_rows(name)}
+        cells = [cell for cell in _cells_in(dashboard) if cell in having][:_MOST_CELLS]
+        for cell in cells:
+            answers = answers or self._answers(dashboard, targets, cell, span)
+        if answers:
+            return [Finding(*flaw, has_data=True) for flaw in flaws_of(panel, answers, span.last_ms - span.first_ms)]
         names = ", ".join(f"'{name}'" for name in streams)
         if not having and self._stored_streams.intersection(streams):
             fix = "See in `calorbus status` whether the sink is behind, and check that Grafana reads the same server."
-            return Finding(f"The campaign has rows of {names}, but Grafana finds none. {fix}", is_fault=True)
+            return [Finding(f"The campaign has rows of {names}, but Grafana finds none. {fix}", is_fault=True)]
         if not having:
-            return Finding(f"There are no rows of {names} yet.", is_fault=False)
-        cells = [cell for cell in _cells_in(dashboard) if cell in having][:_MOST_CELLS]
-        if any(self._has_data(dashboard, targets, cell, span) for cell in cells):
-            return None
+            return [Finding(f"There are no rows of {names} yet.", is_fault=False)]
         with contextlib.suppress(QueryFailed):  # a server may refuse so long a range
-            if any(self._has_data(dashboard, targets, cell, Span.all_time()) for cell in cells or [""]):
-                usual = dashboard["time"]["from"].removeprefix("now-")
-                return Finding(f"The data is outside the last {usual}. Choose a wider time range.", is_fault=False)
-        return Finding(f"The rows of {names} have no values of this kind yet.", is_fault=False)
+            if any(self._answers(dashboard, targets, cell, Span.all_time()) for cell in cells or [""]):
+                back = panel.get("timeFrom", dashboard["time"]["from"].removeprefix("now-"))
+                usual = f"the last {back}" if dashboard["time"]["to"] == "now" else "the campaign's last day"
+                return [Finding(f"The data is outside {usual}. Choose a wider time range.", is_fault=False)]
+        return [Finding(f"The rows of {names} have no values of this kind yet.", is_fault=False)]
 
-    def _has_data(self, dashboard: Json, targets: list[Json], cell: str, span: Span) -> bool:
-        """Every query is run, so that none can fail unseen."""
+    def _answers(self, dashboard: Json, targets: list[Json], cell: str, span: Span) -> list[list[Frame]]:
+        """Each query's result; nothing if none has a value. Every query is run, so that none can fail unseen."""
         key = dashboard["uid"], cell
         if key not in self._values:
             self._values[key] = self._viewer.variables(dashboard, cell)
         filled = [target | {"query": filled_in(target["query"], self._values[key])} for target in targets]
-        columns = [values for target in filled for _, values in self._viewer.columns(target, span)]
-        return any(columns)
+        answers = [self._viewer.frames(target, span) for target in filled]
+        return answers if any(True for frames in answers for _ in known_values(frames)) else []
 
     def _find_cells_with_rows(self, stream_name: str) -> set[str]:
         query = self._queries.select(["*"], [stream_name], by=["cell"], ending="LIMIT 1", in_range=False)
-        columns = self._viewer.columns({"query": query, "resultFormat": "table"}, Span.all_time())
-        return {cell for name, values in columns if name == "cell" for cell in values}
+        frames = self._viewer.frames({"query": query, "resultFormat": "table"}, Span.all_time())
+        return {cell for frame in frames for cell in frame.get("cell", ())}
 
 
 def _failure(message: str) -> Finding:

@@ -2,14 +2,16 @@
 
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from grafana_api.grafana_api import GrafanaException
 from grafana_api.grafana_face import GrafanaFace
 
 from calorbus.views.grafana.connection import said
-from calorbus.views.grafana.widgets import Json
+from calorbus.views.grafana.rules import Frame
+from calorbus.views.grafana.widgets import TIME, Json
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?::(\w+))?\}")
 _IN_REGEX = re.compile(r"[\\^$*+?.()|[\]{}/]")
@@ -28,9 +30,12 @@ class Span(NamedTuple):
     last_ms: int
 
     @classmethod
-    def of(cls, dashboard: Json) -> "Span":
-        """The range that a dashboard opens with, such as `now-24h`."""
-        now_ms, back = time.time_ns() // 10**6, dashboard["time"]["from"].removeprefix("now-")
+    def of(cls, dashboard: Json, panel: Json | None = None) -> "Span":
+        """The range that a dashboard opens with, such as `now-24h`, or the one that a panel has for itself."""
+        start, end = dashboard["time"]["from"], dashboard["time"]["to"]
+        if end != "now":
+            return cls(*(round(datetime.fromisoformat(text).timestamp() * 1000) for text in (start, end)))
+        now_ms, back = time.time_ns() // 10**6, (panel or {}).get("timeFrom", start.removeprefix("now-"))
         return cls(now_ms - int(back[:-1]) * _UNIT_MS[back[-1]], now_ms)
 
     @classmethod
@@ -49,6 +54,12 @@ def filled_in(text: str, values: Mapping[str, str]) -> str:
     return _VARIABLE.sub(value, text)
 
 
+def known_values(frames: Iterable[Frame]) -> Iterator[Any]:
+    """Those of every column but the time."""
+    columns = (values for frame in frames for name, values in frame.items() if name != TIME)
+    return (value for values in columns for value in values if value is not None)
+
+
 class Viewer:
     """Sends queries to one data source."""
 
@@ -61,14 +72,14 @@ class Viewer:
         for variable in dashboard["templating"]["list"]:
             name = variable["name"]
             if variable["type"] == "query":
-                answer = self.columns({"query": filled_in(variable["query"], values)}, Span.of(dashboard))
-                values[name] = next((str(value) for _, column in answer for value in column), "")
+                answer = self.frames({"query": filled_in(variable["query"], values)}, Span.of(dashboard))
+                values[name] = str(next(known_values(answer), ""))
             else:
                 values[name] = cell if cell and name == "cell" else variable["current"]["value"]
         return values
 
-    def columns(self, target: Json, span: Span) -> list[tuple[str, list[Any]]]:
-        """The name and the known values of each column of the result, except its times."""
+    def frames(self, target: Json, span: Span) -> list[Frame]:
+        """A query's result."""
         interval_ms = max((span.last_ms - span.first_ms) // _POINTS, 1000)
         sizes = {"intervalMs": interval_ms, "maxDataPoints": _POINTS}
         query = {**target, "refId": "A", "rawQuery": True, "datasource": self._datasource, **sizes}
@@ -76,10 +87,9 @@ class Viewer:
         if result.get("error"):
             raise QueryFailed(" ".join(str(result["error"]).split()))
         return [
-            (field.get("name", ""), [value for value in values if value is not None])
+            {TIME if field.get("type") == "time" else field.get("name", ""): values for field, values in columns}
             for frame in result.get("frames") or ()
-            for field, values in zip(frame["schema"]["fields"], frame.get("data", {}).get("values", ()), strict=False)
-            if field.get("type") != "time"
+            for columns in [zip(frame["schema"]["fields"], frame.get("data", {}).get("values", ()), strict=False)]
         ]
 
     def _post(self, request: Json) -> Json:

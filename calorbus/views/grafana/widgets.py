@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 Json = dict[str, Any]
+TIME = "Time"
+"""What Grafana calls a result's column of times."""
 
 # Without a version, Grafana takes an XY chart's options for the old format and breaks them in converting.
 _PLUGIN_VERSION = "11.6.0"
@@ -32,10 +34,24 @@ def override(name: str, properties: Mapping[str, Any]) -> Json:
     return {**_named(name), "properties": [{"id": key, "value": value} for key, value in properties.items()]}
 
 
-def split_by(names: Sequence[str]) -> Json:
-    """The transformation that makes a curve for each value of these columns, and labels it with them."""
+def split_by(widget: Json, names: Sequence[str]) -> None:
+    """Make a curve for each value of these columns, and label it with them."""
     options = {"fields": list(names), "keepFields": False, "naming": {"asLabels": True}}
-    return {"id": "partitionByValues", "options": options}
+    # The transformation keeps only the first table that it is given, so each query needs one of its own.
+    widget.setdefault("transformations", []).extend(
+        {"id": "partitionByValues", "options": options, "filter": {"id": "byRefId", "options": target["refId"]}}
+        for target in (widget["targets"] if names else ())
+    )
+
+
+def curve_name(*parts: str) -> str:
+    """One word, since an XY chart cuts off the first and last words that it takes its curves' names to share."""
+    return "/".join("-".join(part.split()) for part in parts if part)
+
+
+def label_of(column: str) -> str:
+    """In a curve's name, the value of a column that it was split by."""
+    return f"${{__field.labels.{column}}}"
 
 
 def colours(by_value: Mapping[str, tuple[str, str]]) -> Json:
@@ -64,12 +80,22 @@ def against_time(title: str, queries: Sequence[Query], unit: str, label: str, *,
 def against_field(
     title: str, queries: Sequence[Query], x: str, y: Sequence[str], unit: str, label: str, *, points: bool
 ) -> Json:
-    """An XY chart of the columns `y` against the column `x`."""
+    """An XY chart of the columns `y` against the column `x`. It draws a null as 0, so no query may return one.
+
+    With `TIME` as `x`, the axis fits the data. That of a time series always spans the dashboard's range.
+    """
     # With no `y`, every other number in the result is a curve.
     options = {**_OPTIONS, "mapping": "auto", "series": [{"x": _named(x)} | ({} if y[1:] else {"y": _named(y[0])})]}
     # Lines are drawn as small dots: this chart cannot break one, and would join across a gap or two runs of a curve.
     custom = {"show": "points", "pointSize": {"fixed": 6 if points else 3}, "axisLabel": label}
-    return _widget("xychart", title, queries, options, {"unit": unit_id(unit), "custom": custom})
+    widget = _widget("xychart", title, queries, options, {"unit": unit_id(unit), "custom": custom})
+    if x == TIME:
+        conversion = {"targetField": TIME, "destinationType": "number"}
+        widget["transformations"] = [{"id": "convertFieldType", "options": {"conversions": [conversion]}}]
+        widget["fieldConfig"]["overrides"].append(
+            override(TIME, {"unit": "time:D MMM HH:mm", "custom.axisLabel": "Date"})
+        )
+    return widget
 
 
 def table(

@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -102,6 +103,15 @@ def test_the_pages_and_their_cells(dashboards):
     assert "cycle" in profile["transformations"][0]["options"]["fields"]
 
 
+def test_curves_are_named_in_words_that_an_xy_chart_keeps_and_bounds_do_not_cover_values(dashboards):
+    for panel in (panel for dashboard in dashboards.values() for panel in dashboard["panels"]):
+        for override in panel["fieldConfig"]["overrides"]:
+            given = {setting["id"]: setting["value"] for setting in override["properties"]}
+            assert not re.search(r"[\s_]", re.sub(r"\$\{.*?\}", "", given.get("displayName", ""))), panel["title"]
+            if "σ" in override["matcher"]["options"] and panel["type"] == "timeseries":
+                assert (given["custom.drawStyle"], given["custom.showPoints"]) == ("line", "never")
+
+
 def test_groups_and_facts_are_in_the_selectors_as_text(dashboards):
     assert choices(dashboards["Cell"], "cell") == {
         "A1 (group 45C)": "A1",
@@ -148,7 +158,7 @@ def test_no_query_shows_another_campaign_or_a_replaced_revision_that_cannot_be_d
                         answered[result.place] = answered.get(result.place) or named_columns(result) <= {
                             name for row in result.rows for name in row
                         }
-    assert len(answered) > 30 and all(answered.values()), answered
+    assert len(answered) > 30 and not [place for place, is_answered in answered.items() if not is_answered]
 
 
 def assert_only_the_newest(result):

@@ -127,6 +127,7 @@ def test_the_comparison_has_whole_cycles_of_the_chosen_cells_and_regrouping_send
         for cell, soh in {"A1": 0.75, "A2": 0.5, "B1": 0.25}.items():
             columns = {"cycle": [1, 2], "protocol": ["partial", "1C"], "soh": [None if cell == "A1" else 0.125, soh]}
             columns |= {"charge_Ah": [None, 2], "discharge_Ah": [0.5, 1]}
+            columns |= {"comparable": [0, 1], "ocv_origin": "", "coulombic_efficiency": [None, 0.5]}
             stream = replace(streams[cell, "cycles"], revision=2 if cell == "A1" else 1)
             write(stream, stream.conform(Rows([NOW - 2 * HOUR, NOW - HOUR], columns)))
 
@@ -138,7 +139,7 @@ def test_the_comparison_has_whole_cycles_of_the_chosen_cells_and_regrouping_send
     (rows,) = health("Comparison", dashboards, "group warm")
     assert {(row["cell"], row["cycle"], row["health"]) for row in rows} == {("A1", 2, 75), ("A2", 2, 50)}
     results = run_dashboard(dashboards["Comparison"], source, (0, NOW))
-    rows = [row for row in rows_at(results, "Comparison: Discharge capacity by throughput") if "capacity" in row]
+    rows = rows_at(results, "Comparison: Discharge capacity by throughput")
     assert [(row["throughput"], row["capacity"]) for row in rows if row["cell"] == "A1"] == [(3.5, 1)]
     regrouped, _ = study(tmp_path, influxd.url, "compared", GROUPS | {"A2": "cool"})
     assert regrouped.new_sink("influx").destination() == campaign.new_sink("influx").destination()
@@ -167,9 +168,8 @@ def test_verify_names_what_is_empty_or_fails_and_why(tmp_path, gateway, monkeypa
             verify(1)
         grafana.provision(source, dashboards)
         causes = verify(0)
-        assert not [place for place in causes if place.startswith(("Cell / Voltage", "Lab overview / Voltage"))], (
-            "one cell with data is enough"
-        )
+        voltages = {cause for place, cause in causes.items() if re.match("(Cell|Lab overview) / Voltage", place)}
+        assert voltages == {"Poor: The data fill less than a quarter of the time axis. Zoom in on them."}
         assert causes["Ageing / State of health"] == "Empty: There are no rows of 'cycles' yet."
         assert "outside the last 24h" in causes["Cell / State of charge"]
 

@@ -15,7 +15,7 @@ from calorbus.runtime.supervision.preflight import preflight
 from calorbus.sinks.influxdb.server import quoted
 from calorbus.views.comparison.quantities import CURVES, TRENDS
 from calorbus.views.drawing.panels import panels_of
-from tests.support.grafana import empty_columns, exported, made_up, writing
+from tests.support.grafana import empty_columns, exported, flaws_in, made_up, run_dashboard, writing
 from tests.support.influx_gateway import TOKEN, Gateway
 from tests.support.influxd import Influxd, assert_stored
 from tests.support.processes import background, stored, wait_for
@@ -40,6 +40,10 @@ def test_a_run_with_a_killed_server_equals_the_archive_and_answers_every_query(t
             fill_empty_panels(campaign, store, int(start.timestamp()) * 10**9)
         source, dashboards = exported(campaign, "proxied")
         missing = empty_columns(dashboards, source, (int(start.timestamp()) * 10**9, time.time_ns()))
+        for dashboard in dashboards.values():
+            span_ns = int(start.timestamp()) * 10**9, time.time_ns()
+            flaws = flaws_in(run_dashboard(dashboard, source, span_ns, "A1"), span_ns)
+            assert not {place: found for place, found in flaws.items() if any(flaw.is_fault for flaw in found)}
     assert len(missing) > 50
     assert not {query: columns for query, columns in missing.items() if columns}
 
