@@ -3,6 +3,7 @@
 from calorbus.api.blocks import decode_block, encode_block
 from calorbus.api.cell import Cell, Thermal
 from calorbus.api.clock import now_ns
+from calorbus.api.cycle_processor import CycleProcessor
 from calorbus.api.hooks import classes_in, hookimpl
 from calorbus.api.panel import Panel
 from calorbus.api.plugin import Event, Level, Plugin, RetryLater
@@ -19,6 +20,7 @@ __all__ = [
     "Batch",
     "Block",
     "Cell",
+    "CycleProcessor",
     "Event",
     "Field",
     "FilePath",

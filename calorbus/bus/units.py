@@ -19,6 +19,7 @@ _UNITS = {
     "deg": "°",
     "percent": "%",
     "ustrain": "µε",
+    "ue": "µε",
     "ul": "µl",
 }
 _ONLY_IN_COMPOUNDS = {"m": "m", "S": "S", "F": "F", "min": "min", "d": "d", "day": "d", "cycle": "cycle"}

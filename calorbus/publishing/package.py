@@ -152,6 +152,7 @@ class _Deposit:
 
     def _write_stream(self, files: DataFiles, stream: Stream) -> None:
         stem = f"{'results' if stream.revision else 'raw'}/{self._folders[stream.cell]}/{stream.name}"
+        stem += f"_{stream.part}" if stream.part else ""
         pieces = self._store.scan([stream])
         origin: dict[str, Any] = {"cell": stream.cell, "stream": stream.name, "revision": stream.revision}
         for key in ("plugin", "code", "settings", "recipe") if stream.revision else ("plugin", "code"):

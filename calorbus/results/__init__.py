@@ -278,4 +278,5 @@ def _own_name(streams: Sequence[Stream], name: str) -> str:
 
 def _versions(store: Store, cell: str, name: str) -> list[Stream]:
     own = (stream for stream in store.archive.streams() if (stream.cell, stream.name) == (cell, name))
-    return [stream for stream in own if WITHDRAWN not in stream.provenance]
+    # The sensors' parts of `trends` count their revisions by themselves.
+    return [s for s in own if WITHDRAWN not in s.provenance and (not s.part or name == EVENTS)]

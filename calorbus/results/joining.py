@@ -58,7 +58,7 @@ def _check(campaign: Campaign, stream: Stream, *, is_first: bool) -> None:
 
 
 def _is_sampled(campaign: Campaign, stream: Stream) -> bool:
-    processor = campaign.registry.classes["processor"].get(stream.name)
+    processor = campaign.registry.classes["processor"].get(stream.provenance.get("plugin", stream.name))
     if stream.revision and processor is None:  # its plugin is no longer installed
         return not any(field.key for field in stream.fields) and not has_cycles(stream)
     return not stream.revision or bool(processor and processor.per_sample)

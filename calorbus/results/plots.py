@@ -148,11 +148,11 @@ def _for_cycles(view: CellView, cycles: list[int] | None) -> str:
 
 def _compared(study: Study, stream: str | None, choice: Choice, *, by_group: bool) -> Iterator[Figure]:
     """A trend is of all cycles, and a curve is of one."""
-    quantities = (each for each in (*TRENDS, *CURVES) if stream in (None, each.stream))
+    quantities = (each for each in (*study.trend_quantities, *CURVES) if stream in (None, each.stream))
     # Heat per cycle is made of several fields, and is none of them.
     chosen = [each for each in quantities if choice.fits(each.title, each.fields if len(each.fields) == 1 else ())]
     if choice.cycles is None:
-        yield from trend_figures(study, by_group=by_group, of=[each for each in chosen if each in TRENDS])
+        yield from trend_figures(study, by_group=by_group, of=[each for each in chosen if each not in CURVES])
     if choice.cycles is None or len(choice.cycles) == 1:
         cycle = choice.cycles[0] if choice.cycles else study.shared_cycle()
         yield from curve_figures(study, cycle, by_group=by_group, of=[each for each in chosen if each in CURVES])

@@ -1,8 +1,10 @@
 """The conformance check of a processor."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from calorbus.api import Processor, Rows
 from calorbus.runtime.campaign.campaign import Configured
@@ -28,6 +30,7 @@ def check_processor(
 ) -> Rows:
     """Its output has the declared fields, and is the same whole, in pieces and across restarts. Returns the output.
 
+    It must also bear rows in which inputs are not known, such as those before the cycler's first.
     `measured` is one stream, or several by name. The installed processors run too, so it may read `heat.heat_W`;
     `campaign` is the text of a campaign file with one cell, and paths are relative to `folder`.
     """
@@ -55,7 +58,34 @@ def check_together(
             for part, rows in _own(cls, cut).items():
                 differs = difference(rows, _own(cls, whole)[part], _TOLERANCE)
                 require(not differs, cls, problem.format(part, differs))
+    _try_gaps(classes, new_bench(), measured)
     return whole
+
+
+def _try_gaps(classes: Sequence[type[Processor]], bench: Bench, measured: Mapping[str, Rows]) -> None:
+    """A run also sends rows in which inputs are not known. Whole numbers such as `state.cycle` are then NaN too."""
+    own = {wanted.field for cls in classes for wanted in bench.plan.steps[cls.name].inputs[:1]}
+    try:
+        for name, rows in measured.items():
+            bench.add(name, _with_gaps(rows, own))
+        bench.finish()
+    except Exception as error:
+        problem = (
+            f"it fails where inputs are not known ({type(error).__name__}: {error}). Before the cycler's first row, "
+            "across a gap and for a withheld reading an input is NaN, also one of whole numbers. Leave such rows out"
+        )
+        raise AssertionError(f"{', '.join(cls.__name__ for cls in classes)}: {problem}") from error
+
+
+def _with_gaps(rows: Rows, first_inputs: Collection[str]) -> Rows:
+    """All but the first inputs begin late, and all have a stretch of unknown values."""
+    share = np.arange(len(rows)) / max(len(rows), 1)
+    columns = dict(rows.columns)
+    for name, column in rows.columns.items():
+        if column.dtype.kind == "f":
+            is_late = (share < 0.1) & (name not in first_inputs)
+            columns[name] = np.where(is_late | ((share >= 0.5) & (share < 0.6)), np.nan, column)
+    return Rows(rows.time_ns, columns)
 
 
 def _own(cls: type[Processor], results: Mapping[str, Rows]) -> dict[str, Rows]:

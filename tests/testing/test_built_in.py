@@ -72,6 +72,7 @@ RIGS = {
     temperature_steps: ["potentiometric"],
 }
 RIGS[ageing] = sorted(BUILT_IN["processor"].keys() - {name for names in RIGS.values() for name in names})
+RIGS[ageing].remove("sensor_cycles")  # it stands for each sensor's own processors, which have their own tests
 
 
 @pytest.mark.parametrize("rig", RIGS)

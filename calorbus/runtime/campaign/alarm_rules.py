@@ -104,7 +104,7 @@ class Outlier(CellRule):
     rule: Literal["outlier"]
     """The kind of rule."""
     field: str = "soh"
-    """A field of the stream `cycles`."""
+    """A field of the stream `cycles`, a sensor such as `force_N`, or one of its figures such as `swing_force_N`."""
     by: PositiveFloat = 0.05
     """The largest distance from the group's median that is allowed, in the field's unit."""
     spreads: NonNegativeFloat = 3.0

@@ -15,8 +15,8 @@ from calorbus.runtime.campaign.text import CampaignText, Place, read_text, sugge
 from calorbus.runtime.events import RESERVED_NAMES
 
 P = TypeVar("P", bound=Plugin)
-_ADDED_PROCESSORS = ("diagnosis", "quality")
-"""The first release allowed these as names of sources. Such a source keeps its name, and the processor stays off."""
+_ADDED_PROCESSORS = ("diagnosis", "quality", "sensor_cycles")
+"""An earlier release allowed these as names of sources. Such a source keeps its name, and the processor stays off."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,11 @@ class Configured(Generic[P]):
     cls: type[P]
     settings: Settings
     has_table: bool = True
+    plugin: type[P] | None = None
+    """For a class that was made for one sensor, the registered plugin that it stands for."""
+    stream: str = ""
+    part: str = ""
+    """The stream that a processor writes a part of, if it has none of its own name."""
 
 
 class Campaign:

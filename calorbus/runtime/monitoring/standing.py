@@ -140,7 +140,7 @@ def _planned(campaign: Campaign, store: Store, tracker: HealthTracker, cell: str
         plan = plan_cell(campaign, cell, (stream for streams in read for stream in streams))
     except UserError as error:
         return dict.fromkeys(campaign.processors[cell], ("off", str(error)))
-    empty = (s for s in own if s.revision and s.name in plan.steps and not store.end_row(s.topic))
+    empty = (s for s in own if s.revision and s.name in plan.steps and not s.part and not store.end_row(s.topic))
     held = {stream.name: warning for stream in empty if (warning := _last_warning(store, stream))}
     return dict.fromkeys(plan.steps, ("on", "")) | _all("waiting", held) | _all("off", plan.off)
 

@@ -143,8 +143,8 @@ class Worker:
     def _notice_new_revisions(self) -> None:
         """A revision that this worker did not start was asked for, with the settings that the campaign now has."""
         streams = (processor.stream for processor in self.processors())
-        own = {(stream.cell, stream.name): stream.revision for stream in streams}
-        if any(s.revision > own.get((s.cell, s.name), s.revision) for s in self._subscriber.streams.values()):
+        own = {stream.series: stream.revision for stream in streams}
+        if any(s.revision > own.get(s.series, s.revision) for s in self._subscriber.streams.values()):
             self._node.campaign = self._node.load_campaign()
 
     def _let_removed_cells_go(self) -> None:

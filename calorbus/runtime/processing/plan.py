@@ -1,15 +1,19 @@
 """Decides which processors run for a cell, in what order, and where each input comes from."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
-from calorbus.api import Cell, Field, Processor, Stream, Unavailable
+from calorbus.api import Cell, Field, Processor, Stream, Unavailable, UserError
+from calorbus.processors.ageing.cycles import Cycles
+from calorbus.processors.ageing.sensor_cycles import SensorCycles
 from calorbus.runtime.campaign.campaign import Campaign, Configured
 from calorbus.runtime.campaign.corrections import Correction
 from calorbus.runtime.events import EVENTS
 from calorbus.runtime.processing import routes
 from calorbus.runtime.processing.routes import Route
+from calorbus.runtime.processing.sensors import Holder, sensor_processors
 from calorbus.runtime.processing.yielding import surest_streams
 
 Pins = Mapping[str, Collection[str]]
@@ -57,7 +61,7 @@ class PlannedProcessor:
 
     @property
     def name(self) -> str:
-        """The processor's, which is also its stream's."""
+        """The processor's, which is also its stream's unless it writes a part of another."""
         return self.configured.cls.name
 
     @property
@@ -153,6 +157,7 @@ def plan_cell(campaign: Campaign, cell: str, streams: Iterable[Stream], pins: Pi
             planner.plan.off[name] = "It is switched off in the campaign file."
         else:
             planner.plan.off[name] = f"It runs only when the campaign file has a table [processors.{name}]."
+    planner.add_sensors()
     planner.plan.checks = _checks(campaign, planner.plan)
     return planner.plan
 
@@ -183,7 +188,7 @@ class _Planner:
             each.cell == plan.cell and routes.is_measured(each) and routes.is_retired(campaign, each)
             for each in catalogue
         )
-        self.configured = campaign.processors[plan.cell]
+        self.configured = dict(campaign.processors[plan.cell])
         self.processors = {name: _new(c, campaign.cells[plan.cell]) for name, c in self.configured.items()}
         self.deciding: set[str] = set()
 
@@ -198,6 +203,31 @@ class _Planner:
                     self.plan.off_without[name] = reason.stream
             self.deciding.remove(name)
         return name in self.plan.steps
+
+    def add_sensors(self) -> None:
+        """Gives each other sensor its processors. One that cannot run is no fault: nobody has asked for it."""
+        plan = self.plan
+        if SensorCycles.name not in self.configured or Cycles.name not in plan.steps:
+            return
+        holders = {name: Holder(_by_name(s.fields), is_sampled=True) for name, s in plan.measured.items()}
+        for name, planned in plan.steps.items():
+            if not planned.configured.cls.__module__.startswith("calorbus."):
+                processor = self.processors[name]
+                holders[name] = Holder(_by_name(processor.fields), processor.per_sample)
+        computed = {field.name for name in plan.steps for field in self.processors[name].fields}
+        taken = {name.casefold() for name in (*plan.measured, *self.campaign.registry.classes["processor"])}
+        for configured in sensor_processors(self.campaign, plan.cell, holders, computed):
+            name = configured.cls.name
+            if name.casefold() not in taken:
+                self.configured[name], self.processors[name] = (
+                    configured,
+                    _new(configured, self.campaign.cells[plan.cell]),
+                )
+                with suppress(Unavailable, UserError):
+                    plan.steps[name] = self.wire_as_stored(name)
+                    plan.off.pop(SensorCycles.name, None)
+                if name not in plan.steps:
+                    del self.processors[name]
 
     def wire_as_stored(self, name: str) -> PlannedProcessor:
         """With only the streams that it has been reading, if it can: it may need one to exist that it does not read."""
@@ -345,6 +375,10 @@ def only_input(campaign: Campaign, cell: str, name: str, streams: list[str], cat
             f'Choose one by adding this to the cell\'s table: use = {{ {name} = "{streams[0]}" }}',
         )
     return Input(streams[0], name) if streams else None
+
+
+def _by_name(fields: Iterable[Field]) -> dict[str, Field]:
+    return {field.name: field for field in fields}
 
 
 def _new(configured: Configured[Processor], cell: Cell) -> Processor:

@@ -72,23 +72,23 @@ def about_one_cell(settings: dict[str, Any], cell: str) -> dict[str, Any]:
 
 
 def _stored(cell: str, catalogue: Iterable[Stream]) -> list[Stream]:
-    return [stream for stream in catalogue if stream.cell == cell and stream.revision and not stream.part]
+    return [stream for stream in catalogue if stream.cell == cell and stream.revision and stream.name != EVENTS]
 
 
 def plan_with_revisions(
     campaign: Campaign, cell: str, catalogue: Collection[Stream], renew: Collection[str] = ()
 ) -> tuple[Plan, dict[str, Stream]]:
     """The cell's plan and derived streams. A new sensor or processor alone disturbs none that is stored."""
-    stored = {stream.name: stream for stream in newest(_stored(cell, catalogue))}
+    stored = {stream.writer: stream for stream in newest(_stored(cell, catalogue))}
     pins = {
-        stream.name: {each.split("/")[1] for each in stream.provenance["recipe"]["inputs"]}
+        stream.writer: {each.split("/")[1] for each in stream.provenance["recipe"]["inputs"]}
         for stream in current(stored.values())
     }
     free = plan_cell(campaign, cell, catalogue)
     pinned = plan_cell(campaign, cell, catalogue, pins) if pins else free
     streams = derived_streams(campaign, pinned, catalogue, renew)
     if pinned.steps.keys() == free.steps.keys() and all(
-        s.topic == stored.get(s.name, s).topic for s in streams.values()
+        s.topic == stored.get(s.writer, s).topic for s in streams.values()
     ):
         return pinned, streams
     return free, derived_streams(campaign, free, catalogue, renew)
@@ -99,11 +99,12 @@ def derived_streams(
 ) -> dict[str, Stream]:
     """Each processor's stream: the stored revision, or the next if its recipe has changed or it is in `renew`."""
     catalogue = list(catalogue)
-    stored = {stream.name: stream for stream in newest(_stored(plan.cell, catalogue))}
+    stored = {stream.writer: stream for stream in newest(_stored(plan.cell, catalogue))}
     checks = check_streams(campaign, plan, catalogue)
     streams = plan.streams
     for name, planned in plan.steps.items():
         cls, settings = planned.configured.cls, planned.configured.settings
+        plugin = planned.configured.plugin or cls
         recipe = {
             "version": cls.version,
             "inputs": [streams[found.stream].topic + found.field for found in planned.wanted],
@@ -112,15 +113,16 @@ def derived_streams(
             **_changes_to_inputs(plan, planned, checks),
         }
         before = stored.get(name)
-        revision, code = (before.revision + 1 if before else 1), code_of(campaign, cls)
+        revision, code = (before.revision + 1 if before else 1), code_of(campaign, plugin)
         fields = tuple(planned.new_processor().fields)
-        provenance = {"plugin": name, "settings": plain_settings(settings), "code": code, "recipe": recipe}
+        provenance = {"plugin": plugin.name, "settings": plain_settings(settings), "code": code, "recipe": recipe}
         if before and name not in renew and _gives_the_same(before, recipe, fields, planned.cell_keys):
             revision, provenance["code"] = before.revision, list(dict.fromkeys([*before.provenance["code"], *code]))
             provenance |= {key: before.provenance[key] for key in (SHARES, ASSUMED) if key in before.provenance}
         else:
             provenance[ASSUMED] = {}
-        streams[name] = Stream(plan.cell, name, fields, writer=name, revision=revision, provenance=provenance)
+        written, part = planned.configured.stream or name, planned.configured.part
+        streams[name] = Stream(plan.cell, written, fields, name, part, revision, provenance)
     return {name: streams[name] for name in plan.steps}
 
 

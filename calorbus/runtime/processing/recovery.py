@@ -101,7 +101,7 @@ class RecoveringRunner(PlainRunner):
         self._at_rows = Place(planned.name, self.stream.cell, "process")
         self._at_warnings = self._at_rows._replace(method="standing_warnings")
         self._is_spooled, self._saved_bytes = False, 0
-        self._reported = OpenFault(writer, f"{self.stream.cell}/{self.stream.name}")
+        self._reported = OpenFault(writer, f"{self.stream.cell}/{self.stream.writer}")
         self._backoff = Backoff()
         self._most_rows: int | None = None
         """After a fault, rows go in ever fewer at a time, so that all those before the bad one get their results."""
@@ -190,7 +190,7 @@ class RecoveringRunner(PlainRunner):
     def _recovered(self) -> None:
         self._crash_marker.acquit(self._at_rows)
         if self._reported.change_to(""):
-            news = f"Processor '{self.stream.name}' of cell {self.stream.cell} works again."
+            news = f"Processor '{self.stream.writer}' of cell {self.stream.cell} works again."
             self._events.add("info", news, processor_code(PROCESSOR_WORKS, self.stream))
         self.fault, self._backoff = "", Backoff()
         self._careful_steps += 1
@@ -210,7 +210,7 @@ class RecoveringRunner(PlainRunner):
         self._backoff.failed()
 
     def _report(self, cause: str, error: BaseException | None = None) -> None:
-        fault = f"Processor '{self.stream.name}' of cell {self.stream.cell} is stuck: {cause}"
+        fault = f"Processor '{self.stream.writer}' of cell {self.stream.cell} is stuck: {cause}"
         if fault != self.fault:
             log.error("Where it went wrong:", exc_info=error)
         if self._reported.change_to(fault):

@@ -118,7 +118,7 @@ class ResumePoints:
 
 def events_of(stream: Stream) -> Stream:
     """The part of the cell's events that a result's processor writes."""
-    events = event_stream(stream.cell, stream.name, stream.revision)
+    events = event_stream(stream.cell, stream.writer, stream.revision)
     if shares := stream.provenance.get(SHARES):
         return replace(events, provenance={SHARES: {**shares, "rows": shares["event_rows"]}})
     return events

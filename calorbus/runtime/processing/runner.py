@@ -116,7 +116,9 @@ class ProcessorRunner:
             return [str(warning) for warning in self._processor.standing_warnings()]
         except (Exception, SystemExit) as error:
             stream = self.stream
-            return [f"Processor '{stream.name}' of cell {stream.cell} fails in standing_warnings(): {describe(error)}"]
+            return [
+                f"Processor '{stream.writer}' of cell {stream.cell} fails in standing_warnings(): {describe(error)}"
+            ]
 
     @property
     def ended(self) -> bool:
@@ -150,7 +152,7 @@ class ProcessorRunner:
             blocks += self._number(self.stream, self._processor.finish())
             self.finished = True
         if events := self._processor.take_events():
-            blocks += self._number(self.events, event_rows(events, self.stream.name))
+            blocks += self._number(self.events, event_rows(events, self.stream.writer))
         for block in blocks:
             self._cache.add(block)
         self._tell_cache()

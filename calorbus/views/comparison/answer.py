@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calorbus.views.comparison.quantities import CAPACITY, DELTA_VOLTAGE, ENTROPY_DRIFT, HEALTH, HEAT, TRENDS, Quantity
+from calorbus.views.comparison.quantities import CAPACITY, DELTA_VOLTAGE, ENTROPY_DRIFT, HEALTH, HEAT, Quantity
 from calorbus.views.comparison.study import Study, welch_p
 from calorbus.views.parts import Findings, Paragraph, Part, Table, plus_minus, signed
 from calorbus.views.wording.labels import listed
@@ -40,7 +40,7 @@ def answer_parts(study: Study) -> Iterator[Part]:
     if cycle is None or not any(map(len, study.ordinary.values())):
         yield Paragraph("No cell has finished a whole cycle, so there are no capacities and no trends to compare.")
         return
-    values = {quantity: _at_cycle(study, quantity, cycle) for quantity in TRENDS}
+    values = {quantity: _at_cycle(study, quantity, cycle) for quantity in study.trend_quantities}
     values = {quantity: found for quantity, found in values.items() if found}
     yield Findings("Verdict", list(_paragraphs(study, values.get(HEALTH, {}), cycle)))
     if study.groups:
@@ -96,8 +96,23 @@ def _paragraphs(study: Study, health: Values, cycle: int) -> Iterator[tuple[str,
         behind = [cell for cell in members if cell not in health]
         left_out = [f"Left out, for lack of a trend up to cycle {cycle}: {listed(behind)}."] if behind else []
         yield "How far to trust it", " ".join([*_trust(race), *left_out])
+    if sensors := " ".join(filter(None, (_sensor_found(study, each, cycle) for each in study.sensor_trends[::2]))):
+        yield "Other sensors", sensors
     if alarmed:
         yield "Needs attention", f"An alarm is raised for {listed(alarmed)}."
+
+
+def _sensor_found(study: Study, mean: Quantity, cycle: int) -> str:
+    """Which cell's reading has changed most since its first ordinary cycle, beside the others'."""
+    series, now = study.trends(mean).series, _at_cycle(study, mean, cycle)
+    changes = {cell: now[cell] - series[cell].y[0] for cell in now if len(series[cell].x) >= FEWEST_TREND_CYCLES}
+    if len(changes) < 2:
+        return ""
+    most = max(changes, key=lambda cell: abs(changes[cell]))
+    others = np.median([change for cell, change in changes.items() if cell != most])
+    own, usual = (signed(f"{change:+z.3g} {mean.unit}".strip()) for change in (changes[most], others))
+    sensor = mean.key.removeprefix("mean_")
+    return f"Up to cycle {cycle}, `{sensor}` has changed most in {most}: by {own}, against {usual} in the other cells."
 
 
 def _cycles_until(study: Study, cell: str, cycle: int) -> int:

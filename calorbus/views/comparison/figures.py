@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from calorbus.runtime.events import SYSTEM
-from calorbus.views.comparison.quantities import AXES, CURVES, DQDUH, DQDV, TRENDS, Quantity
+from calorbus.views.comparison.quantities import AXES, CURVES, DQDUH, DQDV, Quantity
 from calorbus.views.comparison.study import Compared, Series, Study, group_mean
 from calorbus.views.drawing.thinning import broken
 from calorbus.views.parts import Curve, Figure, Mark
@@ -26,10 +26,10 @@ _NO_GROUP = "no group"
 
 
 def trend_figures(
-    study: Study, axis: str = "cycle", *, by_group: bool = False, of: Sequence[Quantity] = TRENDS
+    study: Study, axis: str = "cycle", *, by_group: bool = False, of: Sequence[Quantity] | None = None
 ) -> Iterator[Figure]:
-    """A figure for each quantity of `TRENDS` that some cell has for three cycles, against one of `AXES`."""
-    for quantity in of:
+    """A figure for each of the trends that some cell has for three cycles, against one of `AXES`."""
+    for quantity in study.trend_quantities if of is None else of:
         compared = study.trends(quantity, axis)
         enough = {cell: series for cell, series in compared.series.items() if len(series.x) >= FEWEST_TREND_CYCLES}
         if enough:

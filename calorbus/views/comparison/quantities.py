@@ -3,14 +3,15 @@
 Each cell takes part with its ordinary cycles only: those of its commonest whole protocol.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from calorbus.api import Rows
+from calorbus.api import Rows, Stream
 from calorbus.bus.rows import Column
 from calorbus.processors.ageing.fingerprint import WHOLE_PROFILE
+from calorbus.processors.ageing.sensor_cycles import CYCLES, sensor_of
 
 AXES = {
     "cycle": "Cycle",
@@ -55,7 +56,7 @@ class Quantity:
     @property
     def label(self) -> str:
         """The axis's label, with the unit."""
-        return f"{self.name or self.title} ({self.unit})"
+        return f"{self.name or self.title} ({self.unit})".removesuffix(" ()")
 
     def values(self, rows: Rows) -> Column:
         """The value in each of the stream's rows."""
@@ -111,6 +112,25 @@ ENTROPY_DRIFT = Quantity(
 PEAK_TEMPERATURE = Quantity("peak_temperature", "Peak temperature", "°C", "cycles", (("peak_degC",),))
 TRENDS = (HEALTH, CAPACITY, DELTA_VOLTAGE, HEAT, ENTROPY_DRIFT, PEAK_TEMPERATURE)
 """One value for each cycle, drawn against one of `AXES`."""
+
+
+def sensor_trends(streams: Iterable[Stream]) -> list[Quantity]:
+    """The mean and the swing of each other sensor that these streams have figures of."""
+    found = {sensor: stream for stream in streams if (sensor := sensor_of(stream, CYCLES))}
+    return [
+        Quantity(
+            key=f"{figure}_{sensor}",
+            title=f"{sensor}: {figure} in a cycle",
+            unit=next(field.unit for field in stream.fields if field.name == f"{figure}_{sensor}"),
+            stream=stream.name,
+            terms=((f"{figure}_{sensor}",),),
+            name=f"{figure.capitalize()} of {sensor}",
+            needs_like_cycles=True,
+        )
+        for sensor, stream in sorted(found.items())
+        for figure in ("mean", "swing")
+    ]
+
 
 ENTROPY_PROFILE = Quantity(
     "entropy_profile",

@@ -9,7 +9,7 @@ import numpy as np
 from calorbus.api import Rows
 from calorbus.bus.rows import FOREVER, NEVER, Column
 from calorbus.processors.ageing.protocols import GAP, NOT_WHOLE
-from calorbus.views.comparison.quantities import TRENDS, Quantity
+from calorbus.views.comparison.quantities import TRENDS, Quantity, sensor_trends
 from calorbus.views.drawing.curves import holes_in_grid
 from calorbus.views.drawing.thinning import broken
 from calorbus.views.reading.cell_view import CellView
@@ -61,6 +61,8 @@ class Study:
         self._cycles = {view.cell: view.rows("cycles", _CYCLE_FIELDS) for view in views}
         self.ordinary = {cell: ordinary_cycles(cycles) for cell, cycles in self._cycles.items()}
         """Each cell's rows of `cycles`, without check-ups and cycles that are not whole."""
+        self.sensor_trends = sensor_trends(stream for view in views for stream in view.streams.values())
+        self.trend_quantities = [*TRENDS, *self.sensor_trends]
         self.groups: dict[str, list[str]] = {}
         for view in views:
             if view.group is not None:
@@ -81,7 +83,7 @@ class Study:
         return min(reached, default=None)
 
     def trends(self, quantity: Quantity, axis: str = "cycle") -> Compared:
-        """A quantity of `TRENDS` against one of `AXES`."""
+        """One of `trend_quantities` against one of `AXES`."""
         found, method = _of_one_method(quantity, {cell: self._trend_rows(cell, quantity) for cell in self.views})
         series = {}
         for cell, rows in found.items():
@@ -127,8 +129,9 @@ class Study:
         if quantity.stream == "cycles":
             ordinary = self.ordinary[cell]
             return self._usable(cell, quantity, like_cycles(ordinary) if quantity.needs_like_cycles else ordinary)
-        fields = ("cycle", "method", *quantity.fields, *filter(None, [quantity.std]))
+        fields = ("cycle", "method", "comparable", *quantity.fields, *filter(None, [quantity.std]))
         rows = self.views[cell].rows(quantity.stream, fields, **quantity.only)
+        rows = like_cycles(rows) if quantity.needs_like_cycles else rows
         return self._usable(cell, quantity, self._ordinary_only(cell, rows))
 
     def _curve_rows(self, cell: str, quantity: Quantity, cycle: int) -> Rows:

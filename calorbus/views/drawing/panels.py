@@ -1,6 +1,7 @@
 """The panels of a stream: those that its plugin declares, or else one for each unit."""
 
 from calorbus.api import Field, Panel, Stream
+from calorbus.processors.ageing.sensor_cycles import SensorCycles, panels_of_sensor
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import EVENTS
 from calorbus.views.wording.labels import quantity_of
@@ -12,6 +13,8 @@ def panels_of(campaign: Campaign, stream: Stream) -> list[Panel]:
     """Declared panels count only if the stream has their fields."""
     if stream.name == EVENTS:
         return []
+    if stream.revision and stream.provenance.get("plugin") == SensorCycles.name:
+        return panels_of_sensor(stream)
     cls = campaign.registry.classes["processor" if stream.revision else "source"].get(
         stream.provenance.get("plugin", "")
     )

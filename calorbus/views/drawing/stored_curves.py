@@ -35,7 +35,8 @@ class _Lines:
 
 def pace_of(view: CellView, stream: Stream) -> Pace:
     """What counts as a gap in the stream."""
-    processor = view.campaign.registry.classes["processor"].get(stream.name) if stream.revision else None
+    plugin = stream.provenance.get("plugin", stream.name)
+    processor = view.campaign.registry.classes["processor"].get(plugin) if stream.revision else None
     return Pace(view.max_gap_s, processor is None or processor.per_sample)
 
 

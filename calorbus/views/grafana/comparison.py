@@ -8,7 +8,7 @@ from calorbus.processors.ageing.protocols import NOT_WHOLE
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.sinks.influxdb.for_dashboards import any_of
 from calorbus.sinks.influxdb.server import quoted
-from calorbus.views.comparison.quantities import AXES, CURVES, HEALTH, TRENDS, Quantity
+from calorbus.views.comparison.quantities import AXES, CURVES, HEALTH, TRENDS, Quantity, sensor_trends
 from calorbus.views.grafana import selectors, widgets
 from calorbus.views.grafana.queries import (
     CHOSEN_CELLS,
@@ -36,7 +36,8 @@ class Comparison:
 
     def __init__(self, campaign: Campaign, streams: Sequence[Stream], queries: Queries) -> None:
         self._campaign, self._streams, self._queries = campaign, streams, queries
-        self._quantities = [quantity for quantity in (*TRENDS, *CURVES) if len(self._cells_with(quantity)) > 1]
+        quantities = (*TRENDS, *sensor_trends(streams), *CURVES)
+        self._quantities = [quantity for quantity in quantities if len(self._cells_with(quantity)) > 1]
         self.stream_names = sorted({quantity.stream for quantity in self._quantities})
 
     def variables(self) -> list[Json]:

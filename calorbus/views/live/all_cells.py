@@ -7,6 +7,7 @@ from typing import Any
 
 from markupsafe import Markup
 
+from calorbus.processors.ageing.sensor_cycles import CYCLES, sensor_of
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.events import ALARMS, EVENTS
 from calorbus.views.comparison.page import chosen_parts, fault_part, ways_to_show
@@ -85,7 +86,8 @@ class LiveComparison:
         self, campaign: Campaign, snapshot: Snapshot, asked: tuple[str, str, int | None], have: Collection[str]
     ) -> dict[str, Any]:
         """`asked` is the axis, `cells` or `groups`, and the cycle. What cannot be had is replaced by the default."""
-        lengths = {s.topic: snapshot.end_row(s.topic) for s in snapshot.streams if s.name in _COMPARED_STREAMS}
+        compared = (s for s in snapshot.streams if s.name in _COMPARED_STREAMS or sensor_of(s, CYCLES))
+        lengths = {stream.topic: snapshot.end_row(stream.topic) for stream in compared}
         if (campaign, asked, lengths) != self._made_for:
             try:
                 self._make(Study(self._views.moved_to(campaign, snapshot)), *asked)

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 from markupsafe import Markup
@@ -18,10 +19,12 @@ from calorbus.views.reading.corrected import newest_value
 from calorbus.views.reading.event_summary import has_ended
 from calorbus.views.sections.summary import about_cell
 from calorbus.views.wording.missing_results import stuck_processors
+from calorbus.views.wording.sensors import SensorChange, sensor_changes
 from calorbus.views.wording.verdict import ordinary_cycles
 
 log = logging.getLogger(__name__)
 _STATES = {"charge": "Charging", "discharge": "Discharging", "rest": "Resting"}
+_MOST_SENSORS = 2
 _URGENCY = {"error": 0, "warning": 1, "info": 2}
 
 
@@ -45,6 +48,7 @@ class Tile:
     health_percent: float = math.nan
     temperature_degC: float = math.nan
     concerns: Sequence[Concern] = ()
+    sensors: Sequence[SensorChange] = ()
 
     @property
     def worst(self) -> Concern | None:
@@ -79,6 +83,7 @@ def _read_tile(view: CellView) -> Tile:
         health_percent=100 * float(ordinary["soh"][-1]) if len(ordinary) > 1 else math.nan,
         temperature_degC=_temperature_degC(view),
         concerns=_concerns(view, last_ns),
+        sensors=list(islice(sensor_changes(view), _MOST_SENSORS)),
     )
 
 

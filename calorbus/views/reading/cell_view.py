@@ -85,7 +85,7 @@ class CellView:
         if changed:
             self.catalogue, self._digests = catalogue, Digests()
             self._oldest: dict[str, Rows] = {}
-            self.streams = {stream.name: stream for stream in catalogue if stream.name not in (EVENTS, ALARMS)}
+            self.streams = {s.name: s for s in catalogue if s.name not in (EVENTS, ALARMS) and not s.part}
         return changed
 
     @property
@@ -163,7 +163,7 @@ class CellView:
         """The extent of a whole stream."""
         return self.digest(stream, StreamSummary)
 
-    def rows(self, name: str, fields: Sequence[str] | None = None, **wanted: object) -> Rows:
+    def rows(self, name: str | Stream, fields: Sequence[str] | None = None, **wanted: object) -> Rows:
         """The whole of a stream with a row for each cycle, pulse or the like; empty if there is none.
 
         `fields` keeps only those columns, and `wanted` only the rows with those values.

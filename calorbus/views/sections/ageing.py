@@ -1,16 +1,17 @@
 """How the cell has aged: trends by protocol, and the peaks of its differential curves."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from calorbus.api import Rows
+from calorbus.api import Field, Rows
 from calorbus.processors.ageing.cycle_fields import QUANTITIES
 from calorbus.processors.ageing.differential import CURVES
 from calorbus.processors.ageing.protocols import GAP, NOT_WHOLE, PARTIAL, UNFINISHED, commonest
+from calorbus.processors.ageing.sensor_cycles import CYCLES, TRENDS, sensor_of
 from calorbus.views.drawing.curves import Detail, Pace, StreamPlots
 from calorbus.views.drawing.panels import panels_of
 from calorbus.views.parts import Curve, Figure, Paragraph, Part, Table
@@ -22,6 +23,7 @@ from calorbus.views.wording.verdict import like_cycles, thousand_slopes
 PAGE, CHECK_UPS = "Ageing", "Check-ups"
 PAGES = (PAGE, CHECK_UPS)
 _WHY = {PARTIAL: "began part-way", UNFINISHED: "was cut short", GAP: "has missing rows"}
+_TREND_HEADER = ["Quantity", "Unit", "First", "Latest", "Slope per 1000 cycles", "Scatter", "Cycles fitted"]
 _LEAST_SHARE, _MOST_PROTOCOLS = 0.1, 4
 
 
@@ -38,6 +40,7 @@ def parts(view: CellView) -> Iterator[Part]:
     ordinary = commonest(cycles["protocol"])
     if ordinary and len(cycles) > 1:
         yield from _trend_tables(cycles, ordinary, view.rows("trends"))
+        yield from _sensor_tables(view, ordinary)
         yield from _curves_by_protocol(view, cycles)
         yield from _peaks(where(view.rows("peaks"), protocol=ordinary), ordinary)
     left_out = {why: where(cycles, protocol=fault)["cycle"] for fault, why in _WHY.items()}
@@ -52,11 +55,12 @@ def parts(view: CellView) -> Iterator[Part]:
 
 def _trend_tables(cycles: Rows, ordinary: str, trends: Rows) -> Iterator[Table]:
     for protocol, count in Counter(cycles["protocol"]).most_common():
-        rows = list(_trend_rows(like_cycles(where(cycles, protocol=protocol)), where(trends, protocol=protocol)))
+        like = like_cycles(where(cycles, protocol=protocol))
+        rows = list(_trend_rows(QUANTITIES, like, where(trends, protocol=protocol)))
         if rows:
             yield Table(
                 f"Trends of {count} {'ordinary ' if protocol == ordinary else ''}cycles: {protocol}",
-                ["Quantity", "Unit", "First", "Latest", "Slope per 1000 cycles", "Scatter", "Cycles fitted"],
+                _TREND_HEADER,
                 rows,
                 page=PAGE,
                 note="Straight lines with their standard errors. Where ageing speeds up, the slope is only its mean.",
@@ -64,8 +68,16 @@ def _trend_tables(cycles: Rows, ordinary: str, trends: Rows) -> Iterator[Table]:
             )
 
 
-def _trend_rows(cycles: Rows, trends: Rows) -> Iterator[list[object]]:
-    for field in QUANTITIES:
+def _sensor_tables(view: CellView, ordinary: str) -> Iterator[Table]:
+    for part in view.catalogue:
+        if (sensor := sensor_of(part, TRENDS)) and (figures := view.streams.get(sensor + CYCLES)):
+            like = like_cycles(view.rows(figures.name, protocol=ordinary))
+            if rows := list(_trend_rows(figures.fields, like, view.rows(part, protocol=ordinary))):
+                yield Table(f"Trends of {sensor}", _TREND_HEADER, rows, page=PAGE, note=f"Protocol: {ordinary}.")
+
+
+def _trend_rows(fields: Iterable[Field], cycles: Rows, trends: Rows) -> Iterator[list[object]]:
+    for field in fields:
         trend = where(trends, quantity=field.name)
         if not len(trend):
             continue

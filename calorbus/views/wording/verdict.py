@@ -23,6 +23,7 @@ from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
 from calorbus.views.reading.digests import where
 from calorbus.views.reading.profiles import newest_profile
 from calorbus.views.wording.missing_results import main_causes, plan_of
+from calorbus.views.wording.sensors import sensor_changes
 
 FEWEST_TREND_CYCLES = 3
 _TREND_ROWS = 4000
@@ -84,7 +85,7 @@ def verdict_of(view: CellView) -> Verdict:
         return Verdict(["No readings of this cell are stored yet."], [], [], None, [])
     profile, ordinary = newest_profile(view), ordinary_cycles(view.rows("cycles"))
     quality = _quality_of(view, profile)
-    found = list(_ageing_found(ordinary))
+    found = [*_ageing_found(ordinary), *(change.sentence for change in sensor_changes(view))]
     if len(profile):
         found += [*_entropy_found(profile, quality), *_drift_found(view, ordinary)]
         trust = [*_trust(profile, quality), *_later_doubt(view, profile, ordinary)]

@@ -8,6 +8,7 @@ from calorbus.api import Stream, UserError
 from calorbus.bus.streams import streams_by_cell
 from calorbus.processors.ageing.cycle_fields import QUANTITIES
 from calorbus.processors.ageing.cycles import Cycles
+from calorbus.processors.ageing.sensor_cycles import CYCLES, figure_names, sensor_of
 from calorbus.runtime.campaign.alarm_rules import (
     AnyRule,
     CellRule,
@@ -73,16 +74,22 @@ def targets_of(campaign: Campaign, rule: AnyRule, streams: Sequence[Stream]) -> 
 
 
 def _outlier_targets(campaign: Campaign, rule: Outlier, streams: Sequence[Stream]) -> list[Target]:
-    wanted = f"{Cycles.name}.{_cycle_field(rule)}"
     targets, by_cell = [], streams_by_cell(streams)
     for cell in _comparable_cells(campaign, rule):
         _, derived = _streams_of(campaign, cell, by_cell.get(cell, []))
-        targets += [target._replace(group=campaign.file.cells[cell].group) for target in _holders(derived, wanted)]
+        found = _holders(derived, _cycle_figures(derived).get(rule.field, "."))
+        targets += [target._replace(group=campaign.file.cells[cell].group) for target in found]
     return targets
 
 
-def _cycle_field(rule: Outlier) -> str:
-    return rule.field.removeprefix(f"{Cycles.name}.")
+def _cycle_figures(derived: Iterable[Stream]) -> dict[str, str]:
+    """What an `outlier` rule may name, and the `stream.field` that it means. A sensor's own name means its mean."""
+    figures = {field.name: f"{Cycles.name}.{field.name}" for field in QUANTITIES}
+    for stream in derived:
+        if sensor := sensor_of(stream, CYCLES):
+            figures[sensor] = f"{stream.name}.mean_{sensor}"
+            figures |= {name: f"{stream.name}.{name}" for name in figure_names(sensor)}
+    return figures | {whole: whole for whole in figures.values()}
 
 
 def _comparable_cells(campaign: Campaign, rule: Outlier) -> list[str]:
@@ -94,7 +101,8 @@ def _comparable_cells(campaign: Campaign, rule: Outlier) -> list[str]:
 
 def _streams_of(campaign: Campaign, cell: str, streams: Sequence[Stream]) -> tuple[list[Stream], list[Stream]]:
     running = campaign.processors.get(cell, {})
-    derived = [s for s in streams if s.cell == cell and s.revision and not s.part and s.name in running]
+    results = (s for s in streams if s.cell == cell and s.revision and not s.part)
+    derived = [s for s in results if s.provenance.get("plugin", s.name) in running]
     return list(measured_streams(campaign, cell, streams).values()), derived
 
 
@@ -131,10 +139,11 @@ def mistake_in(campaign: Campaign, name: str, rule: AnyRule, streams: Sequence[S
     if unknown:
         return error("cells", f"there is no table [cells.{unknown[0]}]. {suggest(unknown[0], campaign.cells, 'cells')}")
     if isinstance(rule, Outlier):
-        figures = [field.name for field in QUANTITIES]
-        if _cycle_field(rule) not in figures:
-            fix = suggest(_cycle_field(rule), figures, "fields")
-            return error("field", f"cells are compared cycle by cycle, and `cycles` has no field '{rule.field}'. {fix}")
+        figures = _cycle_figures(streams)
+        if rule.field not in figures and _are_declared(campaign, cells, streams):
+            fix = suggest(rule.field, [name for name in figures if "." not in name], "fields")
+            problem = f"cells are compared cycle by cycle, and `cycles` has no field '{rule.field}', nor is it a sensor"
+            return error("field", f"{problem}. {fix}")
         comparable = _comparable_cells(campaign, rule)
         if not comparable or (rule.cells and comparable != cells):
             alone = next(cell for cell in cells if cell not in comparable)
@@ -149,8 +158,7 @@ def mistake_in(campaign: Campaign, name: str, rule: AnyRule, streams: Sequence[S
         sources = [source for source, its in campaign.source_cells.items() if set(its) & set(lacking)]
         named = f" '{rule.source}'. {suggest(rule.source, sources, 'sources')}" if rule.source else ". Add one."
         return error("source", f"{nobody} source{named}")
-    declared = {(stream.cell, stream.writer) for stream in streams}
-    if any((c, s) not in declared for s, its in campaign.source_cells.items() for c in its if c in lacking):
+    if not _are_declared(campaign, lacking, streams):
         return None
     if isinstance(rule, TwinResidual):
         return error("rule", f"{nobody} stream 'twin'. Give that processor what it needs, or remove the rule.")
@@ -159,3 +167,9 @@ def mistake_in(campaign: Campaign, name: str, rule: AnyRule, streams: Sequence[S
     wanted = rule.field or ""
     known = dict.fromkeys(f"{s.name}.{field}" if "." in wanted else field for s in own for field in _numbers(s))
     return error("field", f"{nobody} numeric field '{wanted}'. {suggest(wanted, known, 'fields')}")
+
+
+def _are_declared(campaign: Campaign, cells: Sequence[str], streams: Sequence[Stream]) -> bool:
+    """Whether all sources of these cells have said what fields they have."""
+    declared = {(stream.cell, stream.writer) for stream in streams}
+    return all((c, source) in declared for source, its in campaign.source_cells.items() for c in its if c in cells)
