@@ -15,7 +15,7 @@ from calorbus.bus.history import declared_again
 from calorbus.bus.store import Store, archive_in
 from calorbus.cli import load_commands
 from calorbus.runtime.campaign.campaign import Campaign
-from calorbus.runtime.processing import inputs, patience
+from calorbus.runtime.processing import patience
 from calorbus.runtime.processing.in_memory import results_of, run_in_memory
 from calorbus.runtime.processing.provenance import plan_with_revisions
 from calorbus.runtime.supervision.batch import run_batch
@@ -158,8 +158,7 @@ def test_results_whose_readings_a_backup_lacks_are_computed_again():
 
 
 def test_a_silent_loggers_late_rows_count_without_any_checkpoint(lab, monkeypatch):
-    for module in (patience, inputs):
-        monkeypatch.setattr(module, "QUIET_S", 0.2)
+    monkeypatch.setattr(patience, "QUIET_S", 0.2)
     lab.write("cycler.csv", CYCLER)
     lab.write("logger.csv", LOGGER[: row_in(2, 600)])
     with lab.running(CAMPAIGN):

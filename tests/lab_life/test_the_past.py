@@ -85,7 +85,7 @@ def test_a_field_comes_from_another_stream_or_field_for_a_span():
 
 @pytest.mark.soak
 def test_a_logger_that_died_before_its_span_ended_keeps_nothing_waiting(lab, monkeypatch):
-    monkeypatch.setattr("calorbus.runtime.processing.inputs.QUIET_S", 0.3)
+    monkeypatch.setattr("calorbus.runtime.processing.patience.QUIET_S", 0.3)
     lab.write("cycler.csv", CYCLER)
     lab.write("logger.csv", LOGGER[: row_in(2, -600)])
     lab.write("new.csv", LOGGER[row_in(2, -590) :])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from calorbus.runtime.monitoring.status import campaign_status
-from calorbus.runtime.processing import inputs, patience
+from calorbus.runtime.processing import patience
 from calorbus.testing import derive
 from tests.lab_life.lab import CELL, CYCLER, FEW, LOGGER, assert_undisturbed, changed, results, row_in, source, warnings
 from tests.support import damay_cell
@@ -17,8 +17,7 @@ SILENT_FROM = row_in(2, 600)
 
 @pytest.fixture(autouse=True)
 def _little_patience(monkeypatch):
-    for module in (patience, inputs):
-        monkeypatch.setattr(module, "QUIET_S", 0.5)
+    monkeypatch.setattr(patience, "QUIET_S", 0.5)
 
 
 def assert_as_a_replay(lab, campaign):

@@ -1,6 +1,7 @@
 """A cell's inputs as its processors get them: measured streams checked and corrected, derived ones as they are."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.checkpoint import CheckpointError
 from calorbus.runtime.processing.checks.checker import Load, StreamChecker
 from calorbus.runtime.processing.checks.view import CheckedView, Leg, last_ns, stretches_of
-from calorbus.runtime.processing.patience import QUIET_S, Patience, Supply
+from calorbus.runtime.processing.patience import Patience, Silence, Supply
 from calorbus.runtime.processing.plan import Plan, PlannedCheck
 from calorbus.runtime.processing.row_cache import RowCache
 
@@ -33,7 +34,7 @@ class CellInputs(RowCache):
         """The checked topics whose checkers have to tell stored events again, perhaps in another order."""
         self._load: Load | None = None
         self._patience, self._max_wait_s = Patience(), 0.0
-        self._heads: dict[str, tuple[int, float]] = {}
+        self._silences: defaultdict[str, Silence] = defaultdict(Silence)
         self._revise_after_s, self._pause_s = -float("inf"), _FIRST_PAUSE_S
 
     def arrange(
@@ -149,11 +150,9 @@ class CellInputs(RowCache):
         """A logger that died before the end of its span must not keep the next span's rows waiting."""
         if checker.events.provenance["found"].get("silent_at") == checker.row:
             return {"silent_at": checker.row}
-        row, since_s = self._heads.get(checker.topic, (-1, now_s))
-        self._heads[checker.topic] = checker.row, since_s if row == checker.row else now_s
         holds_up = _goes_on(checker) and any(view.is_held_up_by(checker) for view in self._views.values())
-        quiet_s = now_s - self._heads[checker.topic][1]
-        return {"silent_at": checker.row} if holds_up and supply.has_stopped(is_long_quiet=quiet_s >= QUIET_S) else {}
+        is_silent = self._silences[checker.topic].judge(checker.row, now_s, supply, is_awaited=holds_up)
+        return {"silent_at": checker.row} if is_silent else {}
 
     def lose_patience(self, now_s: float, supply: Supply) -> bool:
         """Once the processors have done all that they can, free them from silent sensors. True if that is news."""

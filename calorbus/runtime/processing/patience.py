@@ -1,5 +1,7 @@
 """Lets a cell's results go on without a sensor that has fallen far behind the cycler."""
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping
 from enum import Enum, auto
 
@@ -27,19 +29,32 @@ class Supply(Enum):
     COMPLETE = auto()
     """Every source has finished or failed, and all of their rows are here."""
 
-    def has_stopped(self, *, is_long_quiet: bool) -> bool:
-        """Whether a sensor that is behind is no longer worth waiting for."""
-        return is_long_quiet if self is Supply.LIVE else self is Supply.COMPLETE
+
+class Silence:
+    """The one measure by which a worker stops waiting for a sensor: how long its rows have not moved on."""
+
+    def __init__(self) -> None:
+        self.reached: int | None = None
+        """How far the rows had come when last asked, as a time or a row's number."""
+        self.is_given_up = False
+        self._since_s, self._allowed_s = math.inf, QUIET_S
+
+    def judge(self, reached: int | None, now_s: float, supply: Supply, *, is_awaited: bool) -> bool:
+        """Whether to go on without the sensor. `is_awaited` says that its silence holds something up."""
+        if reached != self.reached and self.is_given_up:
+            # A logger whose file comes once a day must not cost a new revision each day.
+            self._allowed_s = min(max(2 * (now_s - self._since_s), QUIET_S), _LONGEST_QUIET_S)
+        self._since_s = min(self._since_s, now_s) if reached == self.reached else now_s
+        has_stopped = now_s - self._since_s >= self._allowed_s if supply is Supply.LIVE else supply is Supply.COMPLETE
+        self.reached, self.is_given_up = reached, is_awaited and has_stopped
+        return self.is_given_up
 
 
 class Patience:
     """Going on is only for the time being: when the sensor's rows do come, the results are computed again."""
 
     def __init__(self) -> None:
-        self._latest: dict[Sensor, tuple[int | None, float]] = {}
-        """Each sensor's last reading, and when on the PC's clock that was first seen."""
-        self._quiet_s: dict[Sensor, float] = {}
-        self._silent: set[Sensor] = set()
+        self._silences: defaultdict[Sensor, Silence] = defaultdict(Silence)
         self._needs: dict[str, set[Sensor]] = {}
         self._can_spare: dict[str, dict[str, set[Sensor]]] = {}
         self._sensors: set[Sensor] = set()
@@ -82,11 +97,9 @@ class Patience:
         for sensor in self._sensors:
             view = views[sensor[0]]
             latest_ns = view.latest_ns(sensor[1])
-            quiet_s = now_s - self._since_s(sensor, latest_ns, now_s)
             is_behind = view.end() is None and (latest_ns is None or latest_ns < min(until_ns, cycler_ns + _GRAIN_NS))
-            if is_behind and supply.has_stopped(is_long_quiet=quiet_s >= self._quiet_s.get(sensor, QUIET_S)):
+            if self._silences[sensor].judge(latest_ns, now_s, supply, is_awaited=is_behind):
                 silent.add(sensor)
-        self._silent = silent
         return {
             topic: {spared: until_ns for spared, sensors in inputs.items() if sensors & silent}
             for topic, inputs in self._can_spare.items()
@@ -96,15 +109,7 @@ class Patience:
     def has_news(self, views: Mapping[str, CheckedView]) -> bool:
         """Whether a sensor that was given up on has a new reading."""
         return any(
-            topic not in views or views[topic].latest_ns(field) != self._latest[topic, field][0]
-            for topic, field in self._silent
+            topic not in views or views[topic].latest_ns(field) != silence.reached
+            for (topic, field), silence in self._silences.items()
+            if silence.is_given_up and (topic, field) in self._sensors
         )
-
-    def _since_s(self, sensor: Sensor, latest_ns: int | None, now_s: float) -> float:
-        known_ns, since_s = self._latest.setdefault(sensor, (latest_ns, now_s))
-        if known_ns == latest_ns:
-            return since_s
-        if sensor in self._silent:  # a logger whose file comes once a day must not cost a new revision each day
-            self._quiet_s[sensor] = min(max(2 * (now_s - since_s), QUIET_S), _LONGEST_QUIET_S)
-        self._latest[sensor] = latest_ns, now_s
-        return now_s
