@@ -60,10 +60,11 @@ def rates() -> Figure:
 
 def thermal() -> Figure:
     runs = {
-        "Huang": square_wave(2, 0.5, 10_800, 0, 0.25),
+        "Huang": square_wave(2, 0.5, 10_800, 0, 0.125),
         "1C cycle": damay_cell.logged(damay_cell.truth()),
         "1C without rests": damay_cell.logged(damay_cell.truth(((-0.7, 3400), (0.7, 3400)) * 2)),
-        "Damay": square_wave(4, 2, 600, 9000, 0.5),
+        "Damay, short and with a lag": square_wave(4, 2, 600, 0, 0.5, lag_s=8, before_s=120),
+        "Damay": square_wave(4, 2, 600, 7200, 0.5),
     }
     for name, log in runs.items():
         found = calibrate(Recording(dict.fromkeys(log.columns, log), {}, Cell(), print), None)
