@@ -12,7 +12,7 @@ from calorbus.processors.streaming.accumulators import runs
 
 WORST_TAU, WORST_RESISTANCE = 0.25, 0.25
 """The largest relative uncertainties of a model that is used."""
-SHARP_DEPARTURE = 0.1
+_SHARP_DEPARTURE = 0.1
 """A departure from R that is known this well counts even if the fit is refused: the cell no longer warms the sensor."""
 _LEAST_DEPARTURE, _DEPARTURE_SIGMAS = 0.1, 3
 _WORST_TIMING = 0.04
@@ -137,11 +137,6 @@ def balance_of(fit: ForwardFit, rise_K: float, resistance_K_per_W: float) -> flo
     return float(rise_K / (resistance_K_per_W * fit.loss_W)) if fit.timing_share < _WORST_TIMING else np.nan
 
 
-def contradicts(share: Estimate, model_share: float = 0.0) -> bool:
-    """Whether such a departure is real and large enough to matter. `model_share` is the model's own uncertainty."""
-    return bool(abs(share.value) > max(_DEPARTURE_SIGMAS * np.hypot(share.std, model_share), _LEAST_DEPARTURE))
-
-
 def finding(cycling: Cycling, fit: ForwardFit, model: Mapping[str, Any]) -> Finding:
     """The one rule by which a cycle contradicts a model, which is given as a row of `thermal_model`.
 
@@ -149,11 +144,12 @@ def finding(cycling: Cycling, fit: ForwardFit, model: Mapping[str, Any]) -> Find
     """
     resistance = model["resistance_K_per_W"]
     share, model_share = departure(fit, resistance), model["calibration_std_K_per_W"] / resistance
-    if contradicts(share, model_share) and _is_hidden(cycling, resistance * fit.loss_W):
+    contradicts = abs(share.value) > max(_DEPARTURE_SIGMAS * np.hypot(share.std, model_share), _LEAST_DEPARTURE)
+    if contradicts and _is_hidden(cycling, resistance * fit.loss_W):
         return Finding.UNCLEAR
     if not refusal_after_fit(cycling, fit):
-        return Finding.DEPARTS if contradicts(share, model_share) else Finding.AGREES
-    return Finding.LOST if contradicts(share, model_share) and share.std <= SHARP_DEPARTURE else Finding.UNCLEAR
+        return Finding.DEPARTS if contradicts else Finding.AGREES
+    return Finding.LOST if contradicts and share.std <= _SHARP_DEPARTURE else Finding.UNCLEAR
 
 
 def _is_hidden(cycling: Cycling, rise_K: float) -> bool:
