@@ -26,6 +26,7 @@ from calorbus.runtime.supervision.batch import run_batch
 from calorbus.runtime.supervision.progress import Progress
 from calorbus.views.reading.cell_view import CellView, Snapshot
 from calorbus.views.reading.event_summary import has_ended
+from calorbus.views.reading.experiment import relevant_warnings
 from calorbus.views.wording.labels import stream_words
 from calorbus.views.wording.missing_results import main_causes, plan_of
 
@@ -104,7 +105,7 @@ def _doubts_about(view: CellView) -> Iterator[str]:
         causes.setdefault(cause, []).append(stream_words(name))
     yield from (f"Not computed ({', '.join(names)}): {cause}" for cause, names in causes.items())
     counts: Counter[tuple[str, str]] = Counter()
-    for event in reversed(view.warnings()):
+    for event in reversed(relevant_warnings(view)):
         counts[event.source, event.code] += 1
         is_harmless = event.code == UNDATED and len(view.measured()) == 1  # there is nothing to line it up with
         if counts[event.source, event.code] <= _MOST_OF_A_KIND and not is_harmless:

@@ -60,6 +60,8 @@ class Curve:
     """Where the live page finds finer rows."""
     thinned: bool = False
     """Whether it holds only some of its rows."""
+    trend: Sequence[tuple[float, float]] = ()
+    """The two ends of a straight line that was fitted to it."""
 
 
 @dataclass(frozen=True)

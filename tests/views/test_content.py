@@ -34,7 +34,7 @@ def test_a_given_model_is_stated_with_what_its_uncertainty_leaves_out(tmp_path):
     for words in ("One thermal node", "50.1 J/K", "61.9 K/W", "<code>ocv</code> table", "by 0.7 Ah"):
         assert words in pages["Assumptions"]
     assert "C and R, which were given without an uncertainty" in pages["Assumptions"].split("does not include")[1]
-    assert "Newest entropy profile" in pages["Summary"]
+    assert "Best entropy profile" in pages["Summary"]
     assert "warning" not in pages["Summary"]
 
     pages = pages_of(campaign_in(tmp_path, (tmp_path / "campaign.toml").read_text().replace("50.1", "77.7")))

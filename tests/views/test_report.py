@@ -42,7 +42,7 @@ def test_the_report_in_a_browser(report, browser):
     with opened(report, browser, timezone_id="Asia/Tokyo") as page:
         page.locator(".tile", has_text="Resting").click()
         drawn(page, "Current, voltage, temperature and heat")
-        profile = drawn(page, "Newest entropy profile")
+        profile = drawn(page, "Best entropy profile")
         assert profile.locator("path.js-fill").count()
         soc, dudt = np.array(profile.evaluate("plot => [plot.data[1].x, plot.data[1].y]"))
         middle = (soc > 0.1) & (soc < 0.9)

@@ -100,7 +100,7 @@ def test_a_tile_shows_the_ordinary_health_and_the_worst_warning(tmp_path):
     append(campaign, event_stream("A", "x"), over)
     assert tile_of(view_of(campaign)).worst is None
     stored.raise_alarm(campaign, "A", "Too hot.")
-    assert tile_of(view_of(campaign)).worst == ("error", "Alarm 'odd': Too hot.")
+    assert tile_of(view_of(campaign)).worst == ("error", "Alarm 'odd', when it was raised: Too hot.", "odd")
 
 
 def test_the_summary_and_the_tile_follow_the_corrections(tmp_path):

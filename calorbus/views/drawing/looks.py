@@ -54,7 +54,7 @@ class Looks:
         return ", ".join(filter(None, [curve.label or curve.name, curve.variant, shade]))
 
     def traces(self, curve: Curve) -> dict[str, Plotly]:
-        """The curve's `line`, the `band` of its uncertainty unless that is drawn as bars, and its lone `dots`."""
+        """The curve's `line`, its `band` unless that is drawn as bars, its lone `dots`, and its whole `trend`."""
         look = self._look(curve)
         colour = look["line"]["color"]
         common = {
@@ -73,6 +73,10 @@ class Looks:
         elif curve.std is not None:
             fill = {"mode": "none", "fill": "toself", "fillcolor": _faint(colour, 0.18), "hoverinfo": "skip"}
             traces["band"] = common | fill
+        if curve.trend:
+            x, y = zip(*curve.trend, strict=True)
+            line = {"mode": "lines", "line": {"color": _faint(colour, 0.7), "width": 1.2}, "hoverinfo": "skip"}
+            traces["trend"] = common | line | {"x": x, "y": y, "name": f"{common['name']} trend".strip()}
         return traces
 
     def keys(self) -> list[Plotly]:

@@ -29,6 +29,7 @@ def plotly_figure(figure: Figure) -> Any:
             else:
                 traces["line"]["error_y"]["array"] = half
         lines.append(traces["line"] | {"x": x, "y": y})
+        lines += [traces["trend"]] if "trend" in traces else []
         known = np.r_[False, np.isfinite(y), False]
         alone = known[1:-1] & ~known[:-2] & ~known[2:]
         if "dots" in traces and alone.any():

@@ -1,4 +1,4 @@
-"""The overview: a tile for each cell, with its state, cycle, health, temperature and worst warning."""
+"""The overview: a tile for each cell, with its state, cycle, health and its trend, temperature and warnings."""
 
 import logging
 import math
@@ -7,16 +7,20 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 from markupsafe import Markup
 
+from calorbus.api import Rows
 from calorbus.api.plugin import Level
 from calorbus.runtime.faults import describe
 from calorbus.runtime.monitoring.health import DAY_S
+from calorbus.views.drawing.thinning import Thinned
 from calorbus.views.pages.page import render
 from calorbus.views.parts import utc_text
 from calorbus.views.reading.cell_view import CellView
 from calorbus.views.reading.corrected import newest_value
 from calorbus.views.reading.event_summary import has_ended
+from calorbus.views.reading.experiment import relevant_warnings
 from calorbus.views.sections.summary import about_cell
 from calorbus.views.wording.missing_results import stuck_processors
 from calorbus.views.wording.sensors import SensorChange, sensor_changes
@@ -26,6 +30,9 @@ log = logging.getLogger(__name__)
 _STATES = {"charge": "Charging", "discharge": "Discharging", "rest": "Resting"}
 _MOST_SENSORS = 2
 _URGENCY = {"error": 0, "warning": 1, "info": 2}
+_TREND_POINTS = 120
+_LEAST_SPAN_PERCENT = 2.0
+"""So that the scatter of healthy cells does not fill their tiles."""
 
 
 class Concern(NamedTuple):
@@ -33,6 +40,8 @@ class Concern(NamedTuple):
 
     level: Level
     text: str
+    alarm: str = ""
+    """The rule's name, if it is a raised alarm."""
 
 
 @dataclass(frozen=True)
@@ -49,11 +58,18 @@ class Tile:
     temperature_degC: float = math.nan
     concerns: Sequence[Concern] = ()
     sensors: Sequence[SensorChange] = ()
+    trend: Sequence[tuple[float, float]] = ()
+    """Ordinary cycles, each with its state of health in percent."""
 
     @property
     def worst(self) -> Concern | None:
         """The first of the most urgent concerns."""
         return min(self.concerns, key=lambda concern: _URGENCY[concern.level], default=None)
+
+    @property
+    def told(self) -> list[Concern]:
+        """Every raised alarm, or else the worst concern."""
+        return [concern for concern in self.concerns if concern.alarm] or ([self.worst] if self.worst else [])
 
     @property
     def urgency(self) -> int:
@@ -73,7 +89,7 @@ def tile_of(view: CellView) -> Tile:
 def _read_tile(view: CellView) -> Tile:
     state, last_ns = view.newest("state"), view.last_ns()
     word = "No readings" if last_ns is None else _STATES[state["step_kind"][0]] if len(state) else "Measuring"
-    ordinary = ordinary_cycles(view.rows("cycles", ("protocol", "soh")))
+    ordinary = ordinary_cycles(view.rows("cycles", ("cycle", "protocol", "soh")))
     return Tile(
         view.cell,
         view.group,
@@ -84,7 +100,17 @@ def _read_tile(view: CellView) -> Tile:
         temperature_degC=_temperature_degC(view),
         concerns=_concerns(view, last_ns),
         sensors=list(islice(sensor_changes(view), _MOST_SENSORS)),
+        trend=_trend(ordinary),
     )
+
+
+def _trend(ordinary: Rows) -> list[tuple[float, float]]:
+    if len(ordinary) < 2:
+        return []
+    thinned, no_gaps = Thinned(_TREND_POINTS), np.zeros(len(ordinary), dtype=bool)
+    thinned.add(np.arange(len(ordinary)), ordinary["cycle"], 100 * ordinary["soh"], None, no_gaps)
+    cycles, percents, _ = thinned.points()
+    return [(float(x), float(y)) for x, y in zip(cycles, percents, strict=True) if math.isfinite(y)]
 
 
 def unread_tile(view: CellView) -> Tile:
@@ -94,7 +120,12 @@ def unread_tile(view: CellView) -> Tile:
 
 def overview_html(tiles: Iterable[Tile], *, complete: bool = True) -> Markup:
     """The tiles, which the page's script groups and sorts. `complete` is false while some are unread."""
-    return Markup(render("tiles.html", tiles=list(tiles), complete=complete))
+    tiles = list(tiles)
+    points = [point for tile in tiles for point in tile.trend]
+    high = max((percent for _, percent in points), default=100.0)
+    low = min([high - _LEAST_SPAN_PERCENT, *(percent for _, percent in points)])
+    scale = {"last_cycle": max((cycle for cycle, _ in points), default=0), "low": low, "high": high}
+    return Markup(render("tiles.html", tiles=tiles, complete=complete, **scale))
 
 
 def _temperature_degC(view: CellView) -> float:
@@ -105,12 +136,13 @@ def _temperature_degC(view: CellView) -> float:
 
 def _concerns(view: CellView, last_ns: int | None) -> list[Concern]:
     """Raised alarms and stuck processors stand. An event needs attention until a day of readings has followed it."""
-    concerns = [Concern("error", f"Alarm '{alarm.source}': {alarm.message}") for alarm in view.raised_alarms()]
+    alarms = view.raised_alarms()
+    concerns = [Concern("error", f"Alarm '{a.source}', when it was raised: {a.message}", a.source) for a in alarms]
     concerns += [Concern("error", text) for text in stuck_processors(view).values()]
     if last_ns is None:
         concerns.append(Concern("warning", "No readings of this cell are stored yet."))
     events = view.events()
-    for event in (warning for warning in view.warnings() if not has_ended(warning, events)):
+    for event in (warning for warning in relevant_warnings(view) if not has_ended(warning, events)):
         if last_ns is None or last_ns - event.time_ns < DAY_S * 1e9:
             concerns.append(Concern(event.level, event.message))
         else:

@@ -37,6 +37,10 @@ class EventSummary(NamedTuple):
         """Whether a page that shows `text` would say the same thing twice with this event."""
         return bool(text) and (self.message in text or text in self.message)
 
+    def tells_of(self, alarm: "EventSummary") -> bool:
+        """Whether this event is about the rule of a raised alarm, on its cell."""
+        return self.cell == alarm.cell and self.message.startswith(f"Alarm '{alarm.source}' is ")
+
 
 class EventSummaries:
     """One writer's events about a cell, but for notes. Levels are kept apart, so that no chatter hides an error."""

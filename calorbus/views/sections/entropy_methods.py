@@ -13,7 +13,7 @@ from calorbus.processors.streaming.accumulators import runs
 from calorbus.views.parts import Curve, Figure, Part, Table
 from calorbus.views.reading.cell_view import CellView
 from calorbus.views.reading.profiles import best_method
-from calorbus.views.sections.etis import Sweeps
+from calorbus.views.reading.sweeps import Sweeps
 
 _PAGE = "Thermodynamics"
 PAGES = (_PAGE,)

@@ -1,6 +1,5 @@
 """ETIS against composition, and Zhou's normalised curves."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,60 +10,23 @@ from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.streaming.accumulators import runs
 from calorbus.views.parts import Curve, Figure, Part, Table
 from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.sweeps import Sweeps
 
 _PAGE = "ETIS"
 PAGES = (_PAGE,)
-_MOST_SWEEPS, _MOST_ROWS = 8, 20_000
 _AXES = {"x": "Composition x", "soc": "State of charge", "charge_Ah": "Net charge (Ah)"}
 _SMOOTHING_SHARE = 100
 _SHARES = {
     "entropy_J_per_mol_K": "Cell",
-    "positive_entropy_J_per_mol_K": "Positive electrode",
-    "negative_entropy_J_per_mol_K": "Negative electrode",
+    "positive_entropy_J_per_mol_K": "Positive",
+    "negative_entropy_J_per_mol_K": "Negative",
 }
-
-
-class Sweeps:
-    """The rows that share a cycle, a frequency and a direction: the first few such sweeps, and the newest."""
-
-    def __init__(self) -> None:
-        self.kept: dict[str, Rows] = {}
-        self.strides: dict[str, tuple[int, int]] = {}
-        self.flags: Counter[str] = Counter()
-        self.calibration = Rows()
-
-    def add(self, rows: Rows) -> None:
-        """Take the next periods."""
-        self.flags.update(rows["flag"].tolist())
-        calibrating = np.isfinite(rows["thermal_impedance_K_per_W"])
-        self.calibration = Rows.concat([self.calibration, rows[calibrating]])[-_MOST_ROWS:]
-        rows = rows[np.isfinite(rows["offset_A"])]
-        way = np.sign(np.trunc(1000 * rows["offset_A"] / rows["amplitude_A"]))
-        for start, stop in runs(rows["cycle"], rows["frequency_Hz"], way):
-            kind = ("discharge", "no offset", "charge")[int(way[start]) + 1]
-            name = f"{1000 * rows['frequency_Hz'][start]:.2g} mHz, {kind}, cycle {rows['cycle'][start]}"
-            if name not in self.kept and len(self.kept) == _MOST_SWEEPS:
-                self.strides.pop(self.kept.popitem()[0])
-            self._keep(name, rows[start:stop])
-
-    def _keep(self, name: str, rows: Rows) -> None:
-        stride, seen = self.strides.get(name, (1, 0))
-        kept = Rows.concat([self.kept.get(name), rows[(seen + np.arange(len(rows))) % stride == 0]])
-        while len(kept) > _MOST_ROWS:
-            kept, stride = kept[np.arange(0, len(kept), 2)], 2 * stride
-        self.kept[name], self.strides[name] = kept, (stride, seen + len(rows))
-
-    def sweeps(self) -> list[tuple[str, Rows]]:
-        """Each kept sweep's name and rows."""
-        return list(self.kept.items())
 
 
 def parts(view: CellView) -> Iterator[Part]:
     """The sweeps, the thermal impedance, and the periods that gave no dU/dT."""
     found = view.digest("etis", Sweeps)
-    if sweeps := found.sweeps():
-        axis = next(name for name in _AXES if all(np.isfinite(rows[name]).any() for _, rows in sweeps))
-        yield from _against(axis, sweeps)
+    yield from sweep_figures(found.sweeps())
     if len(found.calibration):
         yield _thermal_impedance(found.calibration)
     if flagged := [[flag, count] for flag, count in found.flags.items() if flag]:
@@ -72,8 +34,11 @@ def parts(view: CellView) -> Iterator[Part]:
         yield Table("ETIS periods without dU/dT", ["Reason", "Periods"], flagged, page=_PAGE, note=note)
 
 
-def _against(axis: str, sweeps: list[tuple[str, Rows]]) -> Iterator[Figure]:
-    """The first three take the place of the stream's plots against time."""
+def sweep_figures(sweeps: list[tuple[str, Rows]]) -> Iterator[Figure]:
+    """The OCV, then the entropy curves. The first three take the place of the stream's plots against time."""
+    if not sweeps:
+        return
+    axis = next(name for name in _AXES if all(np.isfinite(rows[name]).any() for _, rows in sweeps))
     label, valued = _AXES[axis], [(name, rows) for name, rows in sweeps if np.isfinite(rows["dudt_mV_per_K"]).any()]
     ocv = [Curve(rows[axis], rows["ocv_V"], name) for name, rows in sweeps]
     yield Figure("ETIS: open-circuit voltage", ocv, label, "OCV (V)", page=_PAGE)
@@ -81,8 +46,9 @@ def _against(axis: str, sweeps: list[tuple[str, Rows]]) -> Iterator[Figure]:
         return
     dudt = [Curve(rows[axis], rows["dudt_mV_per_K"], name, std=rows["dudt_std_mV_per_K"]) for name, rows in valued]
     rows = valued[-1][1]
-    dudt.append(Curve(rows[axis], rows["uncorrected_dudt_mV_per_K"], "With the offset's Joule heat", style="dashes"))
-    yield Figure("ETIS: entropic coefficient", dudt, label, "dU/dT (mV/K)", page=_PAGE)
+    dudt.append(Curve(rows[axis], rows["uncorrected_dudt_mV_per_K"], "Uncorrected", style="dashes"))
+    note = "The uncorrected curve has the offset current's Joule heat left in."
+    yield Figure("ETIS: entropic coefficient", dudt, label, "dU/dT (mV/K)", page=_PAGE, note=note)
 
     shares, scaled = [], []
     for name, rows in valued:
@@ -90,10 +56,10 @@ def _against(axis: str, sweeps: list[tuple[str, Rows]]) -> Iterator[Figure]:
         cell = _smoothed(rows["entropy_J_per_mol_K"])
         for field, whose in _SHARES.items():
             if np.isfinite(rows[field]).any():
-                words = f"{whose}, {name}" if len(valued) > 1 else whose
-                shares.append(Curve(rows[axis], rows[field], words))
+                shares.append(Curve(rows[axis], rows[field], whose, variant=name))
                 if np.ptp(cell) > 0:
-                    scaled.append(Curve(_smoothed(rows[axis]), normalised(_smoothed(rows[field]), cell), words))
+                    share = normalised(_smoothed(rows[field]), cell)
+                    scaled.append(Curve(_smoothed(rows[axis]), share, whose, variant=name))
     if len(shares) > len(valued):
         yield Figure("ETIS: partial entropies", shares, label, "Entropy (J/mol/K)", page=_PAGE)
     if scaled:

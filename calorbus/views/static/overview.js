@@ -32,6 +32,8 @@ function arrangeTiles() {
     blocks.at(-1).classList.add("group");
   }
   if (!grouped) blocks.push(block(urgent.length ? "Other cells" : "", rest));
+  rack.style.setProperty("--trend", `${tiles.length <= 4 ? 260 : tiles.length <= 10 ? 150 : tiles.length <= 20 ? 64 : 28}px`);
+  rack.style.setProperty("--tile", `${tiles.length <= 10 ? 320 : 228}px`);
   rack.replaceChildren(rack.querySelector("#tally"), ...blocks.filter((each) => each.querySelector(".tile")));
 }
 
@@ -41,6 +43,7 @@ function block(title, tiles, count = "") {
   heading.append(make("small", { textContent: count }));
   grid.append(...tiles);
   const whole = make("div");
+  whole.style.setProperty("--count", tiles.length); // small groups share a row
   whole.append(heading, grid);
   return whole;
 }

@@ -69,6 +69,7 @@ function tracesOf(figure, range, pixels) {
     if (traces.band) bands.push({ ...traces.band, ...band(x, y, half) });
     else if (half) traces.line.error_y.array = half;
     lines.push({ ...traces.line, x, y });
+    if (traces.trend) lines.push(traces.trend);
     const alone = (_, i) => Number.isFinite(y[i]) && !Number.isFinite(y[i - 1]) && !Number.isFinite(y[i + 1]);
     if (traces.dots && y.some(alone)) lines.push({ ...traces.dots, x: x.filter(alone), y: y.filter(alone) });
   }

@@ -8,6 +8,7 @@ from calorbus.runtime.processing.plan import Plan, cells_read_by, plan_cell
 from calorbus.runtime.processing.provenance import derived_streams
 from calorbus.views.drawing.panels import panels_of
 from calorbus.views.reading.cell_view import CellView
+from calorbus.views.reading.experiment import experiments
 from calorbus.views.wording.labels import stream_words
 
 MAIN_RESULTS = ("heat", "heat_split", "entropy_profile", "enthalpy")
@@ -78,7 +79,12 @@ def shortfalls(view: CellView, plan: Plan, *, quick: bool = False) -> dict[str, 
 
 
 def main_causes(view: CellView, plan: Plan) -> dict[str, str]:
-    """For each of the main results that is missing, the first cause. The cost does not grow with the history."""
+    """For each of the main results that is missing, the first cause. The cost does not grow with the history.
+
+    They are the results of cycling. After another experiment, only those count whose processors have failed.
+    """
+    if experiments(view):
+        return stuck_processors(view)
     has_all = all(name in view.streams and _has_results(view, view.streams[name]) for name in MAIN_RESULTS)
     if has_all and not stuck_processors(view):
         return {}

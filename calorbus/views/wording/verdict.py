@@ -21,7 +21,9 @@ from calorbus.runtime.monitoring.recent_warnings import COUNTS_FOR_S
 from calorbus.views.parts import plus_minus, signed, utc_text
 from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
 from calorbus.views.reading.digests import where
-from calorbus.views.reading.profiles import newest_profile
+from calorbus.views.reading.experiment import ETIS, POTENTIOMETRIC, experiments
+from calorbus.views.reading.profiles import best_profile
+from calorbus.views.wording.experiments import dudt_range, outcome_of
 from calorbus.views.wording.missing_results import main_causes, plan_of
 from calorbus.views.wording.sensors import sensor_changes
 
@@ -53,7 +55,7 @@ class Verdict:
     trust: list[str]
     improve: list[str]
     grade: str | None
-    """`good`, `rough` or `none`, from the `quality` stream; None if that has no row."""
+    """`good`, `rough` or `none`, from the `quality` stream; None if that has no row for the experiment."""
     headlines: list[tuple[str, str]]
     """Labels, which are the same for every cell, and values with their units."""
 
@@ -83,21 +85,25 @@ def verdict_of(view: CellView) -> Verdict:
     """One cell's verdict. It reads the rows for each cycle, and little else."""
     if not view.measured():
         return Verdict(["No readings of this cell are stored yet."], [], [], None, [])
-    profile, ordinary = newest_profile(view), ordinary_cycles(view.rows("cycles"))
-    quality = _quality_of(view, profile)
-    found = [*_ageing_found(ordinary), *(change.sentence for change in sensor_changes(view))]
+    profile, ordinary, others = best_profile(view), ordinary_cycles(view.rows("cycles")), experiments(view)
+    quality = _quality_of(view, profile) if len(profile) or not others else {}
+    outcomes = [outcome_of(view, experiment) for experiment in others]
+    found = [sentence for outcome in outcomes for sentence in outcome.found]
+    trust = [sentence for outcome in outcomes for sentence in outcome.trust]
+    if len(ordinary) >= FEWEST_TREND_CYCLES or not others:
+        found += [*_ageing_found(ordinary), *(change.sentence for change in sensor_changes(view))]
     if len(profile):
         found += [*_entropy_found(profile, quality), *_drift_found(view, ordinary)]
-        trust = [*_trust(profile, quality), *_later_doubt(view, profile, ordinary)]
-    else:
+        trust += [*_trust(profile, quality), *_later_doubt(view, profile, ordinary)]
+    elif not others:
         cause = main_causes(view, plan_of(view)).get("entropy_profile") or quality.get("limit")
         found += ["There is no entropy profile from cycling.", *([cause] if cause else [])]
-        trust = []
-    found += [*_modes_found(view), *_other_methods(view)]
+    found += [*_modes_found(view), *_other_methods(view, told=others)]
     if any(warning.code in COUNTS_FOR_S for warning in view.warnings()):
         trust.append("There are warnings about this cell's data. Read them before you use these values.")
     improve = [quality["advice"]] if quality.get("advice") else []
-    headlines = [*_extent(view), *_ageing_headlines(view, ordinary), *_thermal_headlines(view, quality)]
+    headlines = [*_extent(view, is_cycled=not others), *(each for outcome in outcomes for each in outcome.headlines)]
+    headlines += [*_ageing_headlines(view, ordinary), *_thermal_headlines(view, quality)]
     return Verdict(found, trust, improve, quality.get("grade"), headlines)
 
 
@@ -160,10 +166,7 @@ def _ageing_found(ordinary: Rows) -> Iterator[str]:
 def _entropy_found(profile: Rows, quality: Quality) -> list[str]:
     if quality.get("grade") == "none":
         return [f"Cycle {profile['cycle'][0]} gave no usable entropy profile."]
-    dudt, soc = profile["dudt_mV_per_K"], profile["soc"]
-    low, high = (signed(f"{value:+z.2f}") for value in (np.nanmin(dudt), np.nanmax(dudt)))
-    covered = f"from {100 * soc.min():z.0f} to {100 * soc.max():z.0f} % state of charge"
-    return [f"In cycle {profile['cycle'][0]}, dU/dT lies between {low} and {high} mV/K, measured {covered}."]
+    return [f"In cycle {profile['cycle'][0]}, dU/dT lies {dudt_range(profile)}."]
 
 
 def _drift_found(view: CellView, ordinary: Rows) -> Iterator[str]:
@@ -195,10 +198,9 @@ def _modes_found(view: CellView) -> Iterator[str]:
         )
 
 
-def _other_methods(view: CellView) -> Iterator[str]:
-    for stream, method in (("etis", "ETIS"), ("potentiometric", "Steps of temperature at rest")):
-        seen = view.glimpse(stream, ["dudt_mV_per_K"])
-        if "dudt_mV_per_K" in seen.known:
+def _other_methods(view: CellView, told: list[str]) -> Iterator[str]:
+    for stream, method in ((ETIS, "ETIS"), (POTENTIOMETRIC, "Steps of temperature at rest")):
+        if stream not in told and "dudt_mV_per_K" in view.glimpse(stream, ["dudt_mV_per_K"]).known:
             yield f"{method} gave values of dU/dT."
 
 
@@ -235,13 +237,13 @@ def _later_doubt(view: CellView, profile: Rows, ordinary: Rows) -> Iterator[str]
         yield f"The newer cycle {newest['cycle'][-1]} gave no usable profile. {newest['limit'][-1]}".strip()
 
 
-def _extent(view: CellView) -> Iterator[tuple[str, str]]:
+def _extent(view: CellView, *, is_cycled: bool) -> Iterator[tuple[str, str]]:
     first_ns, last_ns = view.first_ns() or 0, view.last_ns() or 0
     if view.is_dated():
         yield "Last reading (UTC)", utc_text(last_ns)[:-3]
     yield "Duration", span_text((last_ns - first_ns) / 1e9)
     state = view.newest("state")
-    if len(state):
+    if len(state) and is_cycled:
         whole, begun = whole_cycles(view.rows("cycles")), state["cycle"][-1]
         yield "Whole cycles", str(whole) if whole == begun else f"{whole} ({begun} begun)"
 
