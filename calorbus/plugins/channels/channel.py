@@ -1,10 +1,10 @@
 """An electrical channel: a value that is ready, or the voltage of a thermocouple or a heat-flux sensor."""
 
 from collections.abc import Mapping
-from typing import ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import AfterValidator, model_validator
 
 from calorbus.api import Field
 from calorbus.api.limits import OPEN_CODES, OVERLOAD, POSSIBLE_DEGC
@@ -14,6 +14,15 @@ from calorbus.plugins.channels.sensor import Floats, Sensor
 from calorbus.plugins.heat_flux.thermopile import Thermopile
 
 _MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0}
+
+
+def _known_unit(unit: str) -> str:
+    if not find_unit(unit):
+        raise ValueError(f"'{unit}' is not a known unit; use one such as s, min, h, mA, uA, mV, degC, K or degF")
+    return unit
+
+
+UnitName = Annotated[str, AfterValidator(_known_unit)]
 
 
 def unit_of(field: str) -> Unit | None:

@@ -9,8 +9,9 @@ from pydantic import BeforeValidator, Field, StrictBool, StrictInt, field_valida
 
 from calorbus import api
 from calorbus.api import FilePath, Settings
-from calorbus.delimited.units import find_unit, squeeze
+from calorbus.delimited.units import squeeze
 from calorbus.plugins.channels import Channel, Grating, Sensor, SensorMap, check_windows
+from calorbus.plugins.channels.channel import UnitName
 from calorbus.plugins.clock import ClockSettings, ZoneName
 
 Place = Annotated[StrictInt, Field(ge=1)] | str
@@ -25,7 +26,7 @@ class Column(Settings):
     """A name, or a number from 1. Several give their mean, or a date and a time; `false` leaves the field out."""
     minus: Place | None = None
     """A column to subtract, such as the counter electrode's potential."""
-    unit: str | None = None
+    unit: UnitName | None = None
     """The unit that the column really is in, such as `mV`, `100uA`, `min` or `K`."""
     scale: float = 1.0
     """A factor, applied after the unit: -1 for a current that is positive on discharge."""
@@ -41,13 +42,6 @@ class Column(Settings):
         if column is True or (type(column) is int and column < 1):
             raise ValueError("give the column's name, or its number counted from 1")
         return column
-
-    @field_validator("unit")
-    @classmethod
-    def _known_unit(cls, unit: str | None) -> str | None:
-        if unit is not None and not find_unit(unit):
-            raise ValueError(f"'{unit}' is not a known unit; use one such as s, min, h, mA, uA, mV, degC, K or degF")
-        return unit
 
 
 def _as_table(given: Any) -> Any:

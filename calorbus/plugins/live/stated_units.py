@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from pydantic import field_validator
 
 from calorbus.delimited.units import find_unit, split_name
 from calorbus.plugins.channels import Channel
+from calorbus.plugins.channels.channel import UnitName
 
 _LEAST_KELVIN = 100.0
 """No cell is this cold, so a lower value is in another unit than it says."""
@@ -32,15 +32,8 @@ def unit_in_name(name: str) -> str:
 class TextChannel(Channel):
     """A channel whose readings are converted from the unit that they state."""
 
-    true_unit: str | None = None
+    true_unit: UnitName | None = None
     """The unit that the reading is really in, such as "degF". By default the one that it states, or the field's."""
-
-    @field_validator("true_unit")
-    @classmethod
-    def _known_unit(cls, unit: str | None) -> str | None:
-        if unit is not None and not find_unit(unit):
-            raise ValueError(f"'{unit}' is not a known unit; use one such as degC, degF, K, mV or kPa")
-        return unit
 
     def converted(self, reading: Reading, event: Callable[..., None]) -> float:
         """The value in the unit that the channel expects; NaN if it cannot be in that."""
