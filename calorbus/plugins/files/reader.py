@@ -16,7 +16,7 @@ from calorbus.plugins.files.column_mapping import Values, as_floats
 from calorbus.plugins.files.columns import Recognition, choose_columns, recognition
 from calorbus.plugins.files.containers import open_table
 from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Piece, Request
-from calorbus.plugins.files.header import Header
+from calorbus.plugins.files.header import Header, column_fix
 from calorbus.plugins.files.problems import Notes, NotReady, Replaced
 from calorbus.plugins.files.selection import SelectedTable, check_one_series, may_hold_labels, series_columns
 from calorbus.plugins.files.sensors import choose_sensors
@@ -131,7 +131,7 @@ class Reader:
         state["kept"] = dict(self._choice.temperatures.places)
         notes = Notes({})
         self._timing.begin(state["time"], start, notes)
-        opening = [*self._table.notes, *self._timing.notes, *self._choice.notes, *notes.take()]
+        opening = [*self._table.notes, *self._choice.notes, *notes.take()]
         state["untold"] = [["info", self._description(), "file_columns"], *map(list, opening)]
         return state
 
@@ -173,11 +173,12 @@ class Reader:
             return Step(Rows(), False, piece.progress)
         for untold in (*state.get("untold", ()), *table_notes.take()):
             notes.tell(*untold)
-        if self._timing.rate_note:
-            notes.once(*self._timing.rate_note)
+        for note in self._timing.notes:
+            notes.once(*note)
         rows = self._convert(state, piece, notes)
         state.update(place=place, untold=[])
         if "kept" in state:
+            self._report_dropped(state["kept"], notes)
             state["kept"] = dict(self._choice.temperatures.places)
         return Step(rows, piece.at_end, piece.progress)
 
@@ -191,6 +192,14 @@ class Reader:
                     yield rows
                 if piece.at_end:
                     return
+
+    def _report_dropped(self, kept: dict[str, list[int]], notes: Notes) -> None:
+        """A column that earlier rows, or an earlier release, gave as a temperature may prove to be something else."""
+        for name in sorted(kept.keys() - {*self._choice.fields, *self._settings.columns}):
+            problem = (
+                f"{name} is no longer read from {self._header.labels(kept[name])}, and its stored rows may be wrong"
+            )
+            notes.tell("warning", f"{problem}. To name its column: {column_fix(name)}.", "temperature_not_used")
 
     def _notice_awake(self, state: State, piece: Piece) -> bool:
         chosen = self._choice.temperatures

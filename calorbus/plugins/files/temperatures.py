@@ -90,7 +90,8 @@ class _Chooser:
     def choose(self, may_infer: bool) -> Temperatures:
         header, places = self._header, self._result.places
         for name in self._wanted:
-            self._take(name, list(filter(header.is_reading, header.kept.get(name, ()))) or self._by_name(name))
+            kept = [at for at in header.kept.get(name, ()) if header.is_reading(at) and at not in header.taken]
+            self._take(name, kept or self._by_name(name))
         on_cell = {"surface_degC", "internal_degC"} & {*places, *(name for name, at in header.mapped.items() if at)}
         seeks_surface = may_infer and "surface_degC" in self._wanted and not on_cell
         candidates = self._surface_candidates() if seeks_surface else []

@@ -34,7 +34,7 @@ def stamps(form="%Y-%m-%d %H:%M:%S", seconds=SECONDS):
 def in_pieces(text, write, **settings):
     follower = Follower(write("", "growing.csv"), **settings)
     lines = text.splitlines(keepends=True)
-    for end in range(1, len(lines) + 1):
+    for end in sorted({1, 2, 3, 9, 26, 27, *range(COUNT, len(lines) + 1)}):
         write("".join(lines[:end]), "growing.csv")
         follower.look()
     return follower.look(until_done=True)
@@ -298,6 +298,12 @@ class TestTimes:
         assert "surface_degC" not in cycler.rows and f"--column {field}=4" in cycler.said("warning")
         assert "current_A" not in logger.rows and logger.rows["surface_degC"].tolist() == DEGC
         assert logger.rows.time_ns.tolist() != cycler.rows.time_ns.tolist()
+
+    def test_times_that_part_while_the_file_is_followed(self, write):
+        text = table(TIME, *CYCLER, ("Time (s)", [2 * s for s in SECONDS]), ("Temperature (C)", DEGC))
+        read = in_pieces(text, write)
+        assert np.isnan(read.parts["A"][-1].columns.get("surface_degC", np.nan)).all()
+        assert read.said("warning").count("a time of their own") == read.said().count("no longer read") == 1
 
     @pytest.mark.parametrize("second", [("Time (s)", [s + 0.2 for s in SECONDS]), ("Time 2 (s)", SECONDS[:10] * 3)])
     def test_a_second_time_that_is_the_same_or_step_time(self, second, write):

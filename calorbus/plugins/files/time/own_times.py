@@ -19,11 +19,13 @@ _WHOSE = re.compile(
 """What tells one time column from another, as in `Time.1` and `Logger time`."""
 
 
-def set_aside_other_logs(header: Header, clock: Clock, field: str) -> list[Note]:
+def other_clocks(header: Header, clock: Clock) -> list[Clock]:
+    """The further time columns that are called and written as `clock` is."""
+    return [other for at in header.free() if not clock.with_milliseconds and (other := _like(header, clock, at))]
+
+
+def set_aside_other_logs(header: Header, clock: Clock, others: list[Clock], field: str) -> list[Note]:
     """Columns that go by another time than `clock`, which is that `field`, are not read unless the user names them."""
-    if clock.with_milliseconds:
-        return []
-    others = [other for at in header.free() if (other := _like(header, clock, at))]
     starts, notes = sorted(each.places[0] for each in (clock, *others)), []
     for other in others:
         start = other.places[0]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calorbus.plugins import clock
-from calorbus.plugins.files.containers.table import Request
+from calorbus.plugins.files.containers.table import SAMPLE_ROWS, Request
 from calorbus.plugins.files.header import Header, column_fix
 from calorbus.plugins.files.problems import Note, Notes
 from calorbus.plugins.files.settings import FileSettings
@@ -18,7 +18,7 @@ from calorbus.plugins.files.time import parse as dates
 from calorbus.plugins.files.time.assign import Report, Timeline
 from calorbus.plugins.files.time.columns import Clock, choose_clocks
 from calorbus.plugins.files.time.counted import INTERVAL_FIX
-from calorbus.plugins.files.time.own_times import set_aside_other_logs
+from calorbus.plugins.files.time.own_times import other_clocks, set_aside_other_logs
 from calorbus.plugins.files.time.parse import DAY, HOUR, NO_TIME, SECOND, Moments, Times
 from calorbus.plugins.files.time.rate import check_rate
 from calorbus.plugins.files.time.zones import UnclearZone, Zone, stated_zone
@@ -49,15 +49,19 @@ class Timing:
         self._grain_ns = 61 * SECOND if self.wall and self.wall.kind != "number" and cell.count(":") < 2 else 2 * SECOND
         self._zone: Zone | None = None
         """The zone that the wall clock's name states."""
-        self.notes = self._read_zone(places)
-        for each, field in ((self.elapsed, "test_time_s"), (self.wall, "unix_time_s")):
-            self.notes += set_aside_other_logs(header, each, field) if each else []
-        self.rate_note: Note | None = None
+        self._zone_notes = self._read_zone(places)
+        self.notes: list[Note] = []
+        """What there is to say of its clocks, once."""
         self.settled = True
-        """False while more rows may show that test time has another unit."""
+        """False while more rows may show that test time has another unit, or that a column has a time of its own."""
+        for each, field in ((self.elapsed, "test_time_s"), (self.wall, "unix_time_s")):
+            if each and (others := other_clocks(header, each)):
+                self.notes += set_aside_other_logs(header, each, others, field)
+                self.settled = len(table.sample) >= SAMPLE_ROWS
         if self.elapsed and self.wall:
             rate = check_rate(header, self.elapsed, self.wall, self._grain_ns, final=final)
-            self.elapsed, self.rate_note, self.settled = rate
+            self.elapsed, self.settled = rate.clock, self.settled and rate.settled
+            self.notes += [rate.note] if rate.note else []
         if self.wall and self.wall.kind == "span" and self.elapsed and not self._start:
             self.wall = None  # a time of day adds nothing more to test time
 
@@ -98,6 +102,8 @@ class Timing:
 
     def _mention_zone(self, notes: Notes) -> None:
         """Live instruments are stamped in true UTC, so a PC's local time taken for UTC would be hours beside them."""
+        for note in self._zone_notes:
+            notes.tell(*note)
         if self.wall and self.wall.kind == "number":
             zoned = self.wall.zoned
         else:
