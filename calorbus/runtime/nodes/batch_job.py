@@ -5,13 +5,16 @@ import math
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
 from typing import NamedTuple, Unpack, cast
 
-from calorbus.bus.direct import ArchiveStore
+from calorbus.api import UserError
+from calorbus.bus.archive import DamagedFile
+from calorbus.bus.direct import ArchiveStore, StoreFailure
 from calorbus.bus.reports import NodeDetails, NodeReport
 from calorbus.bus.store import archive_in
 from calorbus.runtime.campaign.campaign import Campaign
-from calorbus.runtime.campaign.folder import crash_marker_path, spool_path
+from calorbus.runtime.campaign.folder import crash_marker_path, spool_path, unwritable
 from calorbus.runtime.events import EventLog
 from calorbus.runtime.monitoring.completion import stored_rows
 from calorbus.runtime.nodes.node import BaseNode, State, holding_node
@@ -25,6 +28,10 @@ from calorbus.runtime.processing.removed_cells import forget_removed_cell, remov
 _RETRY_S = 0.05
 _COUNT_S = 0.2
 """Rows are counted no more often, since a study has thousands of topics."""
+
+
+class NeedsHub(UserError):
+    """The data folder has something to deliver or to mend, which only a run on the bus can do."""
 
 
 class Job(NamedTuple):
@@ -75,12 +82,18 @@ class JobRunner:
     def __init__(
         self, campaign: Campaign, stop: threading.Event, tell: Callable[[Update], None], *, reads_sources: bool
     ) -> None:
-        self.campaign, self.stop, self.tell, self._reads_sources = campaign, stop, tell, reads_sources
+        self.campaign, self.stop, self.tell, self.reads_sources = campaign, stop, tell, reads_sources
         self.finished_sources: set[str] = set()
         """Those that have been read to their end, here or by the process that has started this one."""
 
     def run(self, job: Job) -> None:
         """Do the job, or as much of it as comes before the stop."""
+        try:
+            self._run(job)
+        except StoreFailure as failure:
+            raise _for_the_user(self.campaign.data_dir, failure.__cause__) from None
+
+    def _run(self, job: Job) -> None:
         for name in job.sources:
             if not self.stop.is_set():
                 with self._node(f"source-{name}") as node:
@@ -104,7 +117,7 @@ class JobRunner:
 
     def _read(self, node: _BatchNode, name: str) -> None:
         host = SourceHost(node, name, node.publisher.fetch)
-        while self._reads_sources and not host.attempt():
+        while self.reads_sources and not host.attempt():
             if node.has_failed or self.stop.is_set():
                 return
         host.report_done()
@@ -147,9 +160,20 @@ class JobRunner:
                 node.pause(_RETRY_S)
 
 
+def _for_the_user(data_dir: Path, error: BaseException | None) -> UserError:
+    if isinstance(error, DamagedFile):
+        return NeedsHub(str(error))
+    if isinstance(error, OSError):
+        return unwritable(data_dir, error)
+    if isinstance(error, UserError):
+        return error
+    return UserError(f"The data folder {data_dir} cannot be written ({error}). Is its disk full?")
+
+
 def _share_done(run: CellRun, store: ArchiveStore) -> float:
     """Most processors give a row for each of the cycler's, so the longest result shows how far the cell has come."""
     result_rows = max((store.heads[processor.stream.topic] for processor in run.processors.values()), default=0)
-    load = run.plan and run.plan.load
-    cycler = [stream.topic for stream, _ in run.plan.stored_behind(load)] if run.plan and load else run.inputs.checkers
+    cycler = list(run.inputs.checkers)
+    if run.plan and run.plan.load:
+        cycler = [stream.topic for stream, _ in run.plan.stored_behind(run.plan.load)]
     return min(result_rows / max(sum(store.heads[topic] for topic in cycler), 1), 1.0)

@@ -1,32 +1,28 @@
 """Runs finished data without the bus. It leaves the folder as a supervised run would, for any command to go on with."""
 
 import contextlib
-import multiprocessing
 import os
 import sqlite3
 import threading
 from collections.abc import Callable, Sequence
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import wait
 from pathlib import Path
 
 from filelock import FileLock
 
 from calorbus.api import UserError
-from calorbus.bus.archive import DamagedFile
-from calorbus.bus.direct import StoreFailure
 from calorbus.bus.journal import Journal
 from calorbus.bus.store import archive_in, journal_path
 from calorbus.plugins.files.listing import Listing
 from calorbus.plugins.files.source import FileSource
 from calorbus.runtime.campaign.campaign import Campaign
-from calorbus.runtime.campaign.folder import BATCH, is_held, lock_path, log_path, spool_path, unwritable
+from calorbus.runtime.campaign.folder import BATCH, is_held, lock_path, spool_path
 from calorbus.runtime.campaign.node_specs import NodeSpec
 from calorbus.runtime.campaign.workers import share_cells, worker_count, workers_of
-from calorbus.runtime.nodes.batch_job import Job, JobRunner, Update
+from calorbus.runtime.nodes.batch_job import Job, JobRunner, NeedsHub, Update
 from calorbus.runtime.processing.plan import cells_read_by
 from calorbus.runtime.processing.removed_cells import removed_cells
-from calorbus.runtime.supervision import child
-from calorbus.runtime.supervision.no_pandas import keep_pandas_unloaded
+from calorbus.runtime.supervision.helper import Helper
 from calorbus.runtime.supervision.preflight import preflight
 from calorbus.runtime.supervision.progress import News, Progress
 from calorbus.runtime.supervision.supervisor import in_charge, supervise
@@ -35,10 +31,6 @@ _WORTH_A_PROCESS_BYTES = 4 << 20
 """Smaller files are done in about the time that a new process takes to start."""
 _READING_SHARE = 0.15
 """Of a run's time, for text files."""
-
-
-class NeedsHub(UserError):
-    """The data folder has something to deliver or to mend, which only a run on the bus can do."""
 
 
 def suits_a_batch_run(campaign: Campaign) -> bool:
@@ -104,24 +96,8 @@ def _run(
 ) -> bool:
     with in_charge(campaign), FileLock(lock_path(campaign.data_dir, BATCH)):
         _check_settled(campaign)
-        batch = _Batch(campaign, stop, watch, reads_sources)
-        try:
-            batch.run(processes)
-        except StoreFailure as failure:
-            raise _for_the_user(campaign, failure.__cause__) from None
-    if not stop.is_set() and (failed := batch.failures()):
-        raise UserError(failed[0])
+        _Batch(campaign, stop, watch, reads_sources).run(processes)
     return not stop.is_set()
-
-
-def _for_the_user(campaign: Campaign, error: BaseException | None) -> UserError:
-    if isinstance(error, DamagedFile):
-        return NeedsHub(str(error))
-    if isinstance(error, OSError):
-        return unwritable(campaign.data_dir, error)
-    if isinstance(error, UserError):
-        return error
-    return UserError(f"The data folder {campaign.data_dir} cannot be written ({error}). Is its disk full?")
 
 
 def _check_settled(campaign: Campaign) -> None:
@@ -171,122 +147,59 @@ def _is_large(campaign: Campaign, job: Job) -> bool:
 
 
 class _Batch:
+    """Does some jobs itself, lends the others to helpers, and sums up what they all report."""
+
     def __init__(
         self, campaign: Campaign, stop: threading.Event, watch: Callable[[Progress], None], reads_sources: bool
     ) -> None:
-        self._campaign, self._stop, self._watch, self._reads_sources = campaign, stop, watch, reads_sources
+        self._campaign, self._stop, self._watch = campaign, stop, watch
         self._runner = JobRunner(campaign, stop, self._take_own, reads_sources=reads_sources)
         self._shared, self._jobs = _jobs(campaign)
         self._news = News(until_done=True)
         self._updates: dict[str, Update] = {}
-        self._helpers: dict[Connection, _Helper] = {}
-        """Those that are at work, by the pipe that their updates come from."""
+        self._at_work: list[Helper] = []
 
     def run(self, processes: int) -> None:
         self._runner.run(self._shared)
         large = [job for job in self._jobs if _is_large(self._campaign, job)] if processes > 1 else []
         lent = large[1:processes]
-        try:
-            for job in lent:
-                helper = _Helper(self._campaign, job, self._runner.finished_sources, self._reads_sources)
-                self._helpers[helper.updates] = helper
+        with contextlib.ExitStack() as stack:
+            helpers = [stack.enter_context(contextlib.closing(Helper(self._runner, job))) for job in lent]
+            self._at_work = list(helpers)
             for job in (job for job in self._jobs if job not in lent):
                 self._runner.run(job)
-            while self._helpers:
-                self._hear_helpers(wait_s=0.1)
-        finally:
-            for helper in self._helpers.values():
-                helper.close()
-
-    def failures(self) -> list[str]:
-        """Those of sources come first, since they may be the cause of the others."""
-        return [
-            update.report["detail"] for _, update in sorted(self._updates.items()) if update.report["state"] == "failed"
-        ]
+            while self._at_work:
+                wait([helper.updates for helper in self._at_work], timeout=0.1)
+                self._hear_helpers()
+        errors = [helper.error for helper in helpers if helper.error]
+        # By name, so that sources come first: they may be the cause of the others.
+        reports = (update.report for _, update in sorted(self._updates.items()))
+        errors += [UserError(report["detail"]) for report in reports if report["state"] == "failed"]
+        if errors and not self._stop.is_set():
+            raise errors[0]
 
     def _take_own(self, update: Update) -> None:
         self._take(update)
-        self._hear_helpers(wait_s=0)
+        self._hear_helpers()
 
     def _take(self, update: Update) -> None:
         self._updates[update.node] = update
-        done = {name: each.report.get("progress") or 0.0 for name, each in self._updates.items()}
-        read = sum(done.get(f"source-{name}", 0.0) for name in self._campaign.sources) / max(
-            len(self._campaign.sources), 1
-        )
-        computed = sum(done.get(job.worker, 0.0) for job in self._jobs) / sum(len(job.cells) for job in self._jobs)
-        share = computed + _READING_SHARE * (read - computed)
         rows = sum(each.rows for each in self._updates.values())
-        self._watch(self._news.in_reports({update.node: update.report}, share, rows))
+        self._watch(self._news.in_reports({update.node: update.report}, self._share_done(), rows))
 
-    def _hear_helpers(self, wait_s: float) -> None:
-        for helper in self._helpers.values() if self._stop.is_set() else ():
-            helper.ask_to_stop()
-        while self._helpers and (
-            ready := [pipe for pipe in self._helpers if pipe in wait(list(self._helpers), wait_s)]
-        ):
-            wait_s = 0
-            for pipe in ready:
-                if update := self._helpers[pipe].receive():
+    def _share_done(self) -> float:
+        done = {name: each.report.get("progress") or 0.0 for name, each in self._updates.items()}
+        sources = self._campaign.sources
+        read = sum(done.get(f"source-{name}", 0.0) for name in sources) / max(len(sources), 1)
+        computed = sum(done.get(job.worker, 0.0) for job in self._jobs) / sum(len(job.cells) for job in self._jobs)
+        return computed + _READING_SHARE * (read - computed)
+
+    def _hear_helpers(self) -> None:
+        for helper in list(self._at_work):
+            if self._stop.is_set():
+                helper.ask_to_stop()
+            while helper in self._at_work and wait([helper.updates], timeout=0):
+                if update := helper.receive():
                     self._take(update)
                 else:
-                    self._helpers.pop(pipe).close()
-
-
-class _Helper:
-    """A job in a process of its own."""
-
-    def __init__(self, campaign: Campaign, job: Job, finished_sources: set[str], reads_sources: bool) -> None:
-        self._name, self._log = job.worker, log_path(campaign.data_dir, job.worker)
-        context = multiprocessing.get_context("spawn")
-        self.updates, their_updates = context.Pipe(duplex=False)
-        their_orders, self._orders = context.Pipe(duplex=False)
-        arguments = (campaign.path.absolute(), campaign.source_text.text, job, finished_sources, reads_sources)
-        self._process = context.Process(target=_help, args=(their_orders, their_updates, *arguments), name=job.worker)
-        self._process.start()
-        their_orders.close()
-        their_updates.close()
-
-    def receive(self) -> Update | None:
-        """Its next update; None once it has done its job."""
-        try:
-            message: Update | UserError | None = self.updates.recv()
-        except (EOFError, OSError):
-            self._process.join()
-            raise UserError(
-                f"The process '{self._name}' stopped (exit code {self._process.exitcode}); see {self._log}. "
-                "The same command resumes the run."
-            ) from None
-        if isinstance(message, UserError):
-            raise message
-        return message
-
-    def ask_to_stop(self) -> None:
-        self._orders.close()
-
-    def close(self) -> None:
-        self.ask_to_stop()
-        self.updates.close()
-        self._process.join()
-
-
-def _help(
-    orders: Connection, updates: Connection, path: Path, text: str, job: Job, finished: set[str], reads_sources: bool
-) -> None:
-    def tell(message: Update | UserError | None) -> None:
-        with contextlib.suppress(OSError):  # nobody listens any more, and the job is about to stop
-            updates.send(message)
-
-    stop = child.start_as_child(orders)
-    campaign = Campaign(path, text, checked=True)
-    if suits_a_batch_run(campaign):
-        keep_pandas_unloaded()
-    runner = JobRunner(campaign, stop, tell, reads_sources=reads_sources)
-    runner.finished_sources = finished
-    try:
-        runner.run(job)
-        tell(None)
-    except StoreFailure as failure:
-        tell(_for_the_user(campaign, failure.__cause__))
-    except UserError as error:
-        tell(UserError(str(error)))
+                    self._at_work.remove(helper)

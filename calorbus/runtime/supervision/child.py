@@ -1,4 +1,4 @@
-"""The start of a node's process. It imports nothing heavy until signals and its parent's death are taken care of."""
+"""The start of a child process. It imports nothing heavy until signals and its parent's death are taken care of."""
 
 import contextlib
 import gc
@@ -13,7 +13,7 @@ from pathlib import Path
 STOP_S = 15.0
 
 
-def start_as_child(parent: Connection) -> threading.Event:
+def _start_as_child(parent: Connection) -> threading.Event:
     """Returns an event that is set when this process is to stop: when the pipe to `parent` closes."""
     for ignored in ("SIGINT", "SIGBREAK"):  # Ctrl-C is for the supervisor, which stops the nodes in order
         if hasattr(signal, ignored):
@@ -34,11 +34,17 @@ def start_as_child(parent: Connection) -> threading.Event:
     return stopping
 
 
+def call(target: str, parent: Connection, *arguments: object) -> None:
+    """Call `module:function` with an event that tells it to stop, and these arguments."""
+    stopping = _start_as_child(parent)
+    pkgutil.resolve_name(target)(stopping, *arguments)
+
+
 def main(
     name: str, target: str, arguments: tuple[str, ...], path: Path, applied: Path, until_done: bool, parent: Connection
 ) -> None:
     """Run the node `target`, given as `module:function`, until the pipe to `parent` closes."""
-    stopping = start_as_child(parent)
+    stopping = _start_as_child(parent)
     from calorbus.errors import UserError
     from calorbus.runtime.faults import describe
     from calorbus.runtime.nodes.node import Node
