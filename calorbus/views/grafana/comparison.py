@@ -15,6 +15,7 @@ from calorbus.views.grafana.queries import (
     CHOSEN_METHOD,
     EACH_MINUTE,
     Queries,
+    each,
     equals,
     from_result,
     is_known,
@@ -26,6 +27,7 @@ _FIRST_WHOLE_CYCLE = "2"
 _COLOURS = ("blue", "orange", "green", "red", "purple", "yellow")
 _STATISTICS = {"mean": "mean", "min": "lowest", "max": "highest"}
 _CHECK_UPS = "Check-ups at other rates are drawn too, and stand apart."
+_IS_COMPARABLE = '"comparable" = 1'
 _THROUGHPUT = "throughput"
 _COUNTED = "Throughput counts from the start of the time range, without the half-cycles that have a gap."
 _SPREAD = "Large dots are the mean of a group's cells, and small dots its lowest and highest cell."
@@ -76,18 +78,18 @@ class Comparison:
         value = quantity.formula(lambda name: f"last({quoted(name)})")
         if_whole = f'{value} + 0 * last("coulombic_efficiency")'
         columns = [f"{throughput} AS {quoted(_THROUGHPUT)}", f"{if_whole} AS {quoted(quantity.key)}"]
+        columns += each("last", ["comparable"]) * quantity.needs_like_cycles
         where = [CHOSEN_CELLS, only_newest(quantity.stream)]
         every = self._queries.select(columns, [quantity.stream], where, [EACH_MINUTE, "cell"], "fill(none)")
         names = (_THROUGHPUT, quantity.key)
-        query = from_result(list(map(quoted, names)), every, list(map(is_known, names)), ["cell"])
-        drawn = replace(quantity, title=f"{quantity.title} by throughput")
-        widget = _chart(drawn, [Query(query)], [quantity.key], _COUNTED, _THROUGHPUT)
+        drawn = [*map(is_known, names), *[_IS_COMPARABLE] * quantity.needs_like_cycles]
+        query = from_result(list(map(quoted, names)), every, drawn, ["cell"])
+        widget = _chart(_against(quantity, "throughput"), [Query(query)], [quantity.key], _COUNTED, _THROUGHPUT)
         return _by_cell(widget, quantity.key)
 
     def _cells_over_time(self, quantity: Quantity) -> Json:
         query = self._select(quantity, [], quantity.key, [], ["cell"])
-        drawn = replace(quantity, title=f"{quantity.title} by date")
-        return _by_cell(_chart(drawn, [query], [quantity.key], "", TIME), quantity.key)
+        return _by_cell(_chart(_against(quantity, "date"), [query], [quantity.key], "", TIME), quantity.key)
 
     def _groups(self, quantity: Quantity) -> Json:
         """InfluxQL cannot group by a number, so Grafana takes the means: only of rows that are alike."""
@@ -121,9 +123,13 @@ class Comparison:
         else:
             where.append(f'"protocol" !~ /^{any_of(NOT_WHOLE)}$/')
         if quantity.needs_like_cycles:
-            where.append('"comparable" = 1')
+            where.append(_IS_COMPARABLE)
         columns = [*map(quoted, x), f"{quantity.formula(quoted)} AS {quoted(column)}"]
         return Query(self._queries.select(columns, [quantity.stream], where, by))
+
+
+def _against(quantity: Quantity, axis: str) -> Quantity:
+    return replace(quantity, title=f"{quantity.title} by {axis}", name=quantity.name or quantity.title)
 
 
 def _x(quantity: Quantity) -> str:

@@ -67,9 +67,10 @@ class Plot:
             return [name for name in names if name != "cycle"]
         if self.panel.x == "cycle":  # such as the number of a peak; its dots still form a track
             names = [name for name in names if self.fields[name].kind == "text"]
-        if "cycle" in names:  # a cycle has one protocol
-            return [name for name in names if name != "protocol"]
-        return [name for name in names if name != "method" or self.streams[0].name not in BY_METHOD]
+        if "cycle" not in names and self.streams[0].name in BY_METHOD:
+            names = [name for name in names if name != "method"]
+        # A protocol has spaces, so Grafana may cut a curve's name there. What tells curves apart must come before.
+        return sorted(names, key=lambda name: name == "protocol")
 
     @property
     def by_cycle(self) -> bool:
@@ -169,7 +170,8 @@ def _chart(plot: Plot, queries: Queries, where: list[str]) -> Json:
     bounds = _bounds(panel, quoted(panel.y[0]), quoted(panel.std or "")) if is_clear else {}
     if bounds and panel.std:
         columns = [*map(quoted, filter(None, [panel.x, *by])), *bounds.values()]
-        texts.append(queries.select(columns, plot.measurements, [*where, is_known(panel.y[0]), is_known(panel.std)]))
+        known = [*where, is_known(panel.y[0]), is_known(panel.std)]
+        texts.insert(0, queries.select(columns, plot.measurements, known))  # first, so that they lie behind the values
     title = panel.title + ": ${method}" * plot.by_chosen_method
     drawn, points = [*panel.y, *bounds], panel.style == "points" or panel.x == "cycle"
     widget = widgets.against_field(
