@@ -17,9 +17,7 @@ from calorbus.views.grafana.queries import (
     CHOSEN_METHOD,
     INTERVAL,
     Queries,
-    each,
     equals,
-    from_result,
     is_current,
     is_known,
     some_cycles,
@@ -32,9 +30,9 @@ from calorbus.views.wording.labels import field_label
 _MOST_CYCLES = 12
 _VALUES_IN_A_CYCLE = {"protocol": 1, "method": len(METHODS)}
 """How many values a field that tells curves apart has within one cycle. Any other is taken to have two."""
-_NEWEST_ROWS, _STEP, _NEWEST_STEPS = 200_000, "time(30s)", 6000
-"""At 1 Hz these hold two days, and so a cycle at C/20. InfluxDB reads them in about a second."""
-_NEWEST = "Only the newest 50 hours of readings in the time range are drawn."
+_NEWEST_ROWS = 20_000
+"""InfluxDB stops reading at such a limit only in a query without intervals. With them it would read all the history."""
+_NEWEST = f"Only the newest {_NEWEST_ROWS:,} readings in the time range are drawn."
 _GREY = {"color": {"mode": "fixed", "fixedColor": "gray"}}
 _BAND_EDGE = _GREY | {"custom.lineWidth": 0, "custom.drawStyle": "line", "custom.showPoints": "never"}
 
@@ -203,15 +201,8 @@ def _fewer_curves(plot: Plot) -> list[str]:
 
 def _rows_of(plot: Plot, queries: Queries, where: list[str], y: str) -> str:
     names = list(dict.fromkeys(filter(None, [plot.panel.x, y, *plot.curves_by])))
-    if not plot.per_sample:
-        return queries.select(list(map(quoted, names)), plot.measurements, where)
-    tags = [name for name in names if is_tag(plot.fields[name])]
-    names = [name for name in names if name not in tags]
-    newest = f"ORDER BY time DESC LIMIT {_NEWEST_ROWS}"
-    rows = queries.select(list(map(quoted, names)), plot.measurements, where, tags, newest)
-    # One real row from each interval: a mean could span two steps.
-    ending = f"fill(none) ORDER BY time DESC LIMIT {_NEWEST_STEPS}"
-    return from_result(each("last", names), rows, [], [_STEP, *tags], ending)
+    ending = f"ORDER BY time DESC LIMIT {_NEWEST_ROWS}" * plot.per_sample
+    return queries.select(list(map(quoted, names)), plot.measurements, where, ending=ending)
 
 
 def _y_axis(plot: Plot) -> tuple[str, str]:
