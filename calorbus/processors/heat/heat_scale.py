@@ -19,7 +19,7 @@ class CurrentSteps:
         self.held = Rows()
         """The rows that are too new for a step after them to be judged."""
         self.largest_A = 0.0
-        self.steps = Rows([], ohm=[], delay_s=[])
+        self.steps = Rows([], ohm=[], delay_s=[], step_A=[])
 
     def add(self, rows: Rows) -> None:
         """The cycler's next rows."""
@@ -38,12 +38,13 @@ class CurrentSteps:
         at = np.flatnonzero(is_large & (delay_s <= _LATEST_S))[-_KEPT_STEPS:]
         if len(at):
             new = Rows(time_ns[at], ohm=(voltage_V[after] - voltage_V[before])[at] / step_A[at], delay_s=delay_s[at])
+            new.columns["step_A"] = np.abs(step_A[at])
             self.steps = Rows.concat([self.steps, new])[-_KEPT_STEPS:]
 
     def quickest(self) -> Rows:
-        """The steps that were logged soonest after, since polarisation soon adds to the resistance."""
-        delay_s = self.steps["delay_s"]
-        return self.steps[delay_s <= max(2 * delay_s.min(initial=np.inf), 1.5)]
+        """Those logged soonest after, since polarisation soon adds to the resistance."""
+        steps = self.steps[self.steps["step_A"] > _STEP_SHARE * self.largest_A]  # a first rest's jitter seemed large
+        return steps[steps["delay_s"] <= max(2 * steps["delay_s"].min(initial=np.inf), 1.5)]
 
 
 def is_too_large(capacity_J_per_K: float, cell: Cell) -> bool:

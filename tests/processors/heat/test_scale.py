@@ -1,5 +1,7 @@
 """The scale of the heat: leads in the voltage, and a calorimeter against the electrical loss."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -27,6 +29,7 @@ def test_leads_on_the_real_leaf_cell_are_named_and_taken_out(name):
     assert not warnings(sound["events"]) and not warnings(mended["events"])
     (message,) = warnings(wrong["events"])["heat_scale"]
     assert all(words in message for words in ("leads", "fixture", "mΩ", "data sheet"))
+    assert 3.5 < float(re.search(r"([\d.]+) mΩ", message)[1]) < 4.3  # the logs jump by 2.0 mΩ without the leads
     np.testing.assert_allclose(mended["heat"]["heat_W"], sound["heat"]["heat_W"], atol=0.01)
 
 
