@@ -12,6 +12,8 @@ MINUTE_S, FINE_S = 60.0, 10.0
 _FURTHEST_MINUTES, _LEAST_MINUTES, _LEAST_COVERAGE = 14 * 60, 60, 0.5
 _MOST_LEFT, _TIE, _LEAST_SHARE, _NEAR_MINUTES, _MOST_CHOICES = 0.6, 1.5, 0.5, 3, 5
 """The share of the warming that a fit may leave. Another that leaves the second factor more is as good."""
+_LEAST_FAR_MINUTES = 180
+"""A shorter stretch of a chamber's movements can pass for some other stretch of the load."""
 _MOST_K_PER_A = 80.0
 """An insulated coin cell, with 0.4 V of losses. A temperature that moves further is the chamber's."""
 _PARTS, _MODEL_LEFT, _UNCONFIRMED_LEFT = 4, 0.03, 0.1
@@ -55,6 +57,8 @@ def _confirmed(degC: Floats, charge_Ah: Floats, energy_Wh: Floats, shift: int) -
     # Some readings are easier to explain than others, so it is held against a sound rig on the very same ones.
     known = np.flatnonzero(np.isfinite(charge_Ah))
     shared = np.isin(np.arange(len(degC)), np.intersect1d(known, known + shift)) & np.isfinite(degC)
+    if abs(shift) > _NEAR_MINUTES and shared.sum() < _LEAST_FAR_MINUTES:
+        return Offset(np.nan, np.nan, np.inf, 0.0)
     moved_Ah = np.cumsum(np.roll(np.nan_to_num(np.abs(np.diff(charge_Ah, prepend=np.nan))), shift) * shared)
     near = shift + np.arange(-_NEAR_MINUTES, _NEAR_MINUTES + 1)
 
@@ -69,7 +73,8 @@ def _confirmed(degC: Floats, charge_Ah: Floats, energy_Wh: Floats, shift: int) -
 
     part = np.minimum(moved_Ah * _PARTS // (moved_Ah[-1] or 1), _PARTS - 1)
     low_s, high_s, left, over_sound = np.transpose([fitted(shared & (part != n), _MODEL_LEFT) for n in range(_PARTS)])
-    found = [Offset(low_s.min(), high_s.max(), left.max(), over_sound.min())]
+    parts_agree = np.ptp(low_s) < 2 * MINUTE_S
+    found = [Offset(low_s.min(), high_s.max(), left.max(), over_sound.min() * parts_agree)]
     # One discharge may be all there is. That can do if the temperature comes back, so that the chamber was steady.
     if shared.any() and abs(degC[shared][-1] - degC[shared][0]) < np.ptp(degC[shared]) / 4:
         found.append(fitted(shared, _UNCONFIRMED_LEFT))

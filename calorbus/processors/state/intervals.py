@@ -81,12 +81,16 @@ def _is_pace(rows: Rows, at: Places, side: dict[str, NDArray[np.float64]]) -> Ma
     """Whether two of the neighbours are about as long, and such ones are common: among all, or at either current."""
     is_as_long = SLACK * side["span_ns"] >= rows["span_ns"][at, None]
     are_two = np.cumsum(is_as_long, axis=1) >= 2
-    found = _is_common(is_as_long, np.isfinite(side["span_ns"]), 0)
+    found = are_two & _is_common(is_as_long, np.isfinite(side["span_ns"]), 0)
     for current_A in (rows["current_A"][at - 1, None], rows["current_A"][at, None]):
         margin_A = _SAME_CURRENT * np.abs(current_A) + _SAME_C_RATE * rows["one_c_A"][at, None]
         alike = (np.abs(side["current_A"] - current_A) <= margin_A) & (side["step_A"] <= margin_A)
-        found |= _is_common(is_as_long, alike, rows["step_A"][at, None] <= margin_A)
-    return np.asarray((found & are_two).any(axis=1))
+        is_own = rows["step_A"][at, None] <= margin_A
+        is_common = _is_common(is_as_long, alike, is_own)
+        # Where steps cut up nearly all intervals, one other will do, if this load has few rows on the whole side.
+        has_one = is_own[:, 0] & is_as_long.any(axis=1) & is_common[:, -1] & np.isfinite(side["span_ns"][:, -1])
+        found |= (are_two & is_common) | has_one[:, None]
+    return np.asarray(found.any(axis=1))
 
 
 def _is_common(is_as_long: Mask, group: Mask, own: Mask | int) -> Mask:

@@ -155,6 +155,8 @@ def _is_noise(readings: NDArray[np.float64], limits: Limits) -> bool:
     moves = changes[changes != 0]
     if len(moves) < _NOISE_MOVES or np.median(np.abs(moves)) > limits.spike:
         return False
+    if np.abs(changes[-8:]).mean() < np.median(np.abs(moves)) / 5:  # noise does not fade, as the ripple of pulses does
+        return False
     sizes = np.unique(np.round(np.abs(moves) / np.abs(moves).min(), 3))
     # While a cell warms or cools, its noise does not turn. But a cell comes to rest slowly, through the finest steps.
     stops_dead = limits.follows_load and np.abs(changes[-3:]).sum() > 4.5 * np.abs(moves).min()

@@ -48,16 +48,18 @@ class Warming:
         if "seen_ns" not in repeat and len(self.readings):
             self._learn(time_ns[~inside][-DAY_OF_POINTS:], lagged_A2[~inside][-DAY_OF_POINTS:], usual_K_per_A2)
         lagged_A2, slowest_A2 = lagged_A2[inside], lagged_A2[inside, -1]
-        series = np.c_[(lagged_A2 * self.fit.get("K_per_A2", 0)).sum(axis=(1, 2)), slowest_A2.sum(axis=1), slowest_A2]
-        lowest = np.minimum.accumulate(np.vstack([repeat.get("lowest", series[0]), series]))
-        rises = np.vstack([repeat.get("rises", np.zeros(4)), series - lowest[1:]]).max(axis=0)
-        highest = np.vstack([repeat.get("highest", series[0]), series]).max(axis=0)
+        fitted_K = (lagged_A2 * self.fit.get("K_per_A2", 0)).sum(axis=(1, 2))
+        fitted_K[(slowest_A2 > self.fit.get("most_A2", 0)).any(axis=1)] = np.nan
+        series = np.c_[fitted_K, slowest_A2.sum(axis=1), slowest_A2]
+        lowest = np.fmin.accumulate(np.vstack([repeat.get("lowest", series[0]), series]))
+        rises = np.fmax.reduce([repeat.get("rises", np.zeros(4)), *(series - lowest[1:])])
+        highest = np.fmax.reduce([repeat.get("highest", series[0]), *series])
         repeat |= {"lowest": lowest[-1], "highest": highest, "rises": rises, "seen_ns": int(time_ns[-1])}
-        (fitted_K, moved_A2), rises_A2 = (highest - lowest[-1])[:2], rises[2:]
+        (moved_K, moved_A2), rises_A2 = (highest - lowest[-1])[:2], rises[2:]
         # In one direction, the entropic heat may cancel the rest. So all but the fit need a load in each.
         found, moved_A2 = {}, min(moved_A2, 2 * rises_A2.min())
         if abs(self.fit.get("degC", np.inf) - repeat["value"]) <= _ALIKE_K:
-            found["fit"] = min(fitted_K, self.fit["largest_K"]) - self.fit["error_K"]
+            found["fit"] = min(moved_K, self.fit["largest_K"]) - self.fit["error_K"]
         if abs(self.swing.get("degC", np.inf) - repeat["value"]) <= _ALIKE_K:
             found["swing"] = self.swing["K"] * (rises_A2 > self.swing["A2"] / 2).all()
         if resistance := thermal.resistance_K_per_W:
@@ -117,7 +119,8 @@ class Warming:
             if left < most_left and gains.any() and not gains.max() > _MOST_OVER_USUAL * usual_K_per_A2:
                 most_left, self.fit = left, {"K_per_A2": np.outer(np.arange(len(_TAUS_S)) == tau, gains)}
                 self.fit |= {"largest_K": np.ptp(loads_A2 @ gains), "error_K": 3 * np.sqrt(left / len(degC))}
-                self.fit["degC"] = degC.mean()
+                # A load in a direction that the fit does not know may hold the temperature up.
+                self.fit |= {"degC": degC.mean(), "most_A2": np.where(gains > 0, np.inf, lagged_A2[:, -1].max() / 10)}
 
 
 def _fall(values: Floats) -> Any:
