@@ -45,6 +45,8 @@ class NodeDetails(TypedDict, total=False):
     """Monitor: how far the PC's clock has jumped since the start."""
     findings: Sequence[Sequence[Any]]
     """Monitor: what is wrong with the campaign."""
+    alarms: Sequence[Sequence[Any]]
+    """Monitor: for each raised alarm, its cell, its rule, and the time and the words of its newest value."""
     disk: tuple[float, float]
     """Monitor: GB free, and GB used in a day."""
     measured: dict[str, tuple[str, float, int]]

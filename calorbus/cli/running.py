@@ -56,12 +56,12 @@ def run_to_report(path: Path, *, live: bool) -> None:
     print_report(campaign)
 
 
-def print_report(campaign: Campaign, out: Path | None = None) -> None:
+def print_report(campaign: Campaign, out: Path | None = None, cycles: tuple[int, ...] = ()) -> None:
     """Write the report, by default beside the campaign file, and print its path."""
     from calorbus.views.pages.report import write_report
 
     out = out or campaign.path.with_name("report.html")
-    write_report(campaign, out, say)
+    write_report(campaign, out, say, cycles=cycles)
     print(out)
 
 

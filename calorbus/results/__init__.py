@@ -148,12 +148,15 @@ class Results:
         cycle: Cycles | None = None,
         field: str | None = None,
         title: str | None = None,
+        protocol: str | None = None,
+        method: str | None = None,
         by: Literal["cells", "groups"] | None = None,
     ) -> go.Figure:
         """The report's plot of a stream, as a Plotly figure. Without one, current, voltage, temperature and heat.
 
         Of several plots it gives the first, or the one that draws `field`, or the one with this `title`. Without a
-        stream, `title` may be that of any plot in the report. `cycle` is one number or several.
+        stream, `title` may be that of any plot in the report. `cycle` is one number or several. As in the
+        report, the ordinary `protocol` and the preferred `method` are drawn unless others are named.
 
         A group's name, or a list of cells and groups, gives the report's comparison, or else all the cells' own
         curves together. `by="groups"` draws each group's mean with its spread.
@@ -161,7 +164,7 @@ class Results:
         from calorbus.results.plots import Choice, figure_of_cell, figure_of_cells
         from calorbus.views.drawing.plotly_figure import plotly_figure
 
-        choice = Choice(field, title, Selection.of(cycle=cycle).cycles)
+        choice = Choice(field, title, Selection.of(cycle=cycle).cycles, protocol, method)
         is_one = isinstance(cell, str) and not self._is_group(cell)
         if by not in ((None, "cells") if is_one else (None, "cells", "groups")):
             raise UserError(f"by={by!r} does not fit. For a group or a list of cells, it is 'cells' or 'groups'.")

@@ -14,14 +14,13 @@ from calorbus.views.comparison.page import ways_to_show
 from calorbus.views.comparison.quantities import CURVES, TRENDS
 from calorbus.views.comparison.study import Study
 from calorbus.views.drawing.curves import StreamPlots
-from calorbus.views.drawing.gratings import as_shifts
 from calorbus.views.drawing.panels import panels_of
 from calorbus.views.drawing.stored_curves import pace_of
 from calorbus.views.drawing.timeline import timeline
-from calorbus.views.pages.content import SUMMARY, CellContent, with_notes
+from calorbus.views.pages.content import SUMMARY, CellContent, finished, with_notes
 from calorbus.views.parts import Figure
 from calorbus.views.reading.cell_view import CellView
-from calorbus.views.reading.digests import completed, where
+from calorbus.views.reading.digests import completed
 from calorbus.views.wording.labels import listed
 from calorbus.views.wording.missing_results import plan_of, shortfalls
 
@@ -32,6 +31,19 @@ class Choice(NamedTuple):
     field: str | None
     title: str | None
     cycles: list[int] | None
+    protocol: str | None = None
+    method: str | None = None
+
+    def option_of(self, figure: Figure) -> Figure:
+        """The figure for the chosen protocol and method, as the pages' menus give it."""
+        options = [figure, *figure.others]
+        for name, wanted in (("protocol", self.protocol), ("method", self.method)):
+            offered = list(dict.fromkeys(filter(None, (getattr(each, name) for each in options))))
+            if wanted is not None and wanted not in offered:
+                fix = f"It has: {', '.join(map(repr, offered))}." if offered else f"It has no choice of {name}."
+                raise _NothingToDraw(f"The plot '{figure.title}' has no {name} '{wanted}'. {fix}")
+            options = [each for each in options if wanted in (None, getattr(each, name))]
+        return options[0]
 
     def fits(self, title: str, fields: Sequence[str]) -> bool:
         """Whether a figure with this title, which draws these fields, is meant."""
@@ -49,7 +61,9 @@ def figure_of_cell(view: CellView, stream: Stream | None, choice: Choice) -> Fig
             raise UserError(
                 "To choose a field, or a cycle of this plot, name the stream too, as in plot(cell, 'heat')."
             )
-        return _timeline(view, choice.cycles) if choice.title is None else _from_the_pages(view, choice)
+        return (
+            _timeline(view, choice.cycles) if choice.title is None else choice.option_of(_from_the_pages(view, choice))
+        )
     panels = _chosen_panels(view, stream, choice)
     if choice.cycles is None:
         titles = {panel.title for panel in panels}
@@ -58,10 +72,10 @@ def figure_of_cell(view: CellView, stream: Stream | None, choice: Choice) -> Fig
         plots = StreamPlots(stream, panels, pace_of(view, stream), view.detail)
         for rows in Selection(cycles=choice.cycles).rows(view.campaign, view.store, stream):
             plots.add(completed(rows, stream))
-        figures = [with_notes(as_shifts(figure, stream, view), view) for figure in plots.figures()]
+        figures = [with_notes(finished(figure, stream, view), view) for figure in plots.figures()]
     if not figures:
         raise _NothingToDraw(_why_empty(view, stream, choice))
-    return _with_grades(figures[0], view, choice.cycles) if stream.name == "entropy_profile" else figures[0]
+    return choice.option_of(figures[0])
 
 
 def figure_of_cells(views: Sequence[CellView], streams: Mapping[str, Stream], choice: Choice, by: str | None) -> Figure:
@@ -96,16 +110,6 @@ def _chosen_panels(view: CellView, stream: Stream, choice: Choice) -> list[Panel
         raise UserError(f"No plot of '{stream.name}' draws '{choice.field}'. {fix}")
     titles = ", ".join(f"'{panel.title}'" for panel in panels if choice.field in (None, *panel.y))
     raise UserError(f"No such plot of '{stream.name}' has the title '{choice.title}'. The titles are: {titles}.")
-
-
-def _with_grades(figure: Figure, view: CellView, cycles: list[int] | None) -> Figure:
-    """A report opens on its verdict, but a lone figure must say itself how far to trust it."""
-    quality, notes = view.rows("quality", ("cycle", "grade")), [figure.note]
-    for grade, words in (("rough", "is rough"), ("none", "cannot be trusted")):
-        graded = where(quality, grade=grade)["cycle"].tolist() if len(quality) else []
-        if numbers := [f"{number:g}" for number in graded if cycles is None or number in cycles]:
-            notes.append(f"The profile {words} in cycle{'s' * (len(numbers) > 1)} {listed(numbers)}.")
-    return replace(figure, note=" ".join(notes).strip())
 
 
 def _timeline(view: CellView, cycles: list[int] | None) -> Figure:
@@ -147,7 +151,9 @@ def _for_cycles(view: CellView, cycles: list[int] | None) -> str:
 
 
 def _compared(study: Study, stream: str | None, choice: Choice, *, by_group: bool) -> Iterator[Figure]:
-    """A trend is of all cycles, and a curve is of one."""
+    """A trend is of all cycles, and a curve is of one. The comparison picks its own protocol and method."""
+    if choice.protocol or choice.method:
+        return
     quantities = (each for each in (*study.trend_quantities, *CURVES) if stream in (None, each.stream))
     # Heat per cycle is made of several fields, and is none of them.
     chosen = [each for each in quantities if choice.fits(each.title, each.fields if len(each.fields) == 1 else ())]

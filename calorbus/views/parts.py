@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Literal, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from calorbus.api.plugin import Level
@@ -25,6 +26,20 @@ class Origin(NamedTuple):
     scale: float = 1.0
     corrected: bool = False
     """Whether the campaign's corrections are applied first. All of a figure's origins agree in this."""
+
+
+class Trend(NamedTuple):
+    """A quantity's line, and the cycles that it may span."""
+
+    intercept: float
+    slope_per_cycle: float
+    from_cycle: float
+    last_cycle: float
+
+    def ends(self, cycles: ArrayLike) -> tuple[tuple[float, float], ...]:
+        """Its two ends, for a curve with points at these cycles."""
+        first = max(float(np.min(cycles)), self.from_cycle)
+        return tuple((x, self.intercept + self.slope_per_cycle * x) for x in (first, self.last_cycle))
 
 
 class Mark(NamedTuple):
@@ -62,6 +77,8 @@ class Curve:
     """Whether it holds only some of its rows."""
     trend: Sequence[tuple[float, float]] = ()
     """The two ends of a straight line that was fitted to it."""
+    cycle: float | None = None
+    """The number by which a reader can ask for it."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +101,13 @@ class Figure:
     marks: Sequence[Mark] = ()
     spread: bool = False
     """Whether the curves' `std` is a standard deviation between cells. One of those either side is drawn."""
+    protocol: str = ""
+    method: str = ""
+    """What it shows, if the reader may choose that."""
+    others: Sequence["Figure"] = ()
+    """The same figure for other protocols and methods."""
+    spare: Sequence[Curve] = ()
+    """Curves that are drawn only when the reader names their cycle. Those that matter most come first."""
 
     @property
     def stds_drawn(self) -> int:

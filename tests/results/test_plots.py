@@ -58,6 +58,12 @@ def test_a_plot_is_chosen_by_field_or_title_also_for_a_lone_cycle(study):
     assert [len(study.plot("B1", cycle=cycle).data[0].x) for cycle in (None, [2, 3])] == [12 * 120, 2 * 120]
 
 
+def test_a_plot_is_of_the_ordinary_protocol_unless_another_is_named(study):
+    assert study.plot("A1", "cycles").data[0].x.tolist() == [1, 2, 3, 4, 6, 7, 8, 9, 11, 12]
+    assert study.plot("A1", "cycles", protocol="C/5 charge, C/5 discharge").data[0].x.tolist() == [5, 10]
+    assert len(curves(study.plot("A1", "entropy_profile", cycle=[3, 4, 5, 6], method="pair"))) == 4
+
+
 def test_a_profile_says_where_it_cannot_be_trusted(tmp_path):
     campaign = campaign_in(tmp_path, "[cells.A]")
     store_cell(campaign, "A", 0.01)
@@ -84,6 +90,7 @@ def test_a_group_gives_the_comparison_or_else_its_cells_together(study):
         (("A1", "cycles"), {"title": "Health"}, "'State of health'"),
         (("A1", "entropy_profile"), {"cycle": 40}, "last cycle is 12"),
         (("cool", "entropy_profile"), {"cycle": 40}, "last cycle is 12"),
+        (("A1", "entropy_profile"), {"method": "fit"}, "It has: 'pair'"),
         (("A1",), {"cycle": 40}, "last cycle is 12"),
         (("A1",), {"title": "Capacity fad"}, "'Capacity fade'"),
         (("cool", "state"), {"by": "groups"}, "no means of groups"),
@@ -113,7 +120,7 @@ def test_the_figure_is_the_one_that_the_report_draws(tmp_path):
         page.get_by_role("tab", name="Thermodynamics").click()
         traces = drawn(page, "Entropy profile").evaluate("plot => plot.data")
     reported = {trace["name"]: trace for trace in traces if "line" in trace and not trace["showlegend"]}
-    assert reported.keys() == own.keys() and len(own) == 12
+    assert reported.keys() == own.keys() and len(own) == 10
     for name, trace in own.items():
         np.testing.assert_allclose(reported[name]["y"], trace.y, atol=1e-6)
         assert reported[name]["line"]["color"] == trace.line.color

@@ -31,7 +31,12 @@ def test_check_ups_stand_apart_and_the_overlays_fit(tmp_path):
     parts = parts_of(finished_campaign(tmp_path, campaign, {"cycler": rows}))
     for title in ("Heat by cycle", "dQ/dU_H"):
         assert {curve.shade for curve in parts[title].curves} == {1, 2, 3, 4, 6}
-        assert parts[f"{title}: 1C charge, 3C discharge"].page == "Check-ups"
+        assert {curve.cycle for curve in parts[title].others[0].curves} == {5}
+        assert parts[title].others[0].protocol == "1C charge, 3C discharge"
+    for title in ("Discharge capacity", "Capacity fade"):
+        (first, first_Ah), (last, last_Ah) = parts[title].curves[0].trend
+        assert (first, last, first_Ah) == (1, 6, pytest.approx(parts[title].curves[0].y[0], abs=1e-4))
+        assert (first_Ah - last_Ah) / 5 == pytest.approx(cell.FADE_AH, rel=0.01)
     assert "Cycle 7 was cut short, and is in no trend." in parts
     trends = {tuple(row[:2]): row for row in parts["Trends of 5 ordinary cycles: 1C charge, 1C discharge"].rows}
     assert float(trends["Discharge", "Ah"][4].split()[0]) == pytest.approx(-1000 * cell.FADE_AH)

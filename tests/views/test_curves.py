@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from calorbus.api import Field, Panel, Rows
-from calorbus.views.drawing.curves import MAX_CYCLES, MAX_FAMILIES, Detail, Pace, StreamPlots
+from calorbus.views.drawing.choices import MAX_CYCLES
+from calorbus.views.drawing.curves import MAX_FAMILIES, Detail, Pace, StreamPlots
 from calorbus.views.parts import plus_minus
 from calorbus.views.wording.labels import axis_label
 from tests.support.archives import stream_of
@@ -58,14 +59,14 @@ def test_many_cycles_give_a_whole_even_spread_and_a_rare_method_is_not_lost(bloc
     rows = Rows(cycle * S, cycle=cycle, method=method, soc=np.tile(np.arange(10) / 10, 400), y_V=cycle * 1.0, std_V=0.1)
     panel = Panel("", ["y_V"], x="soc", curves_by=["method", "cycle"], std="std_V")
     drawn = figure(panel, rows, per_sample=False, block=block)
-    pairs = [curve for curve in drawn.curves if curve.name == "pair"]
+    pairs, (rare,) = drawn.curves, drawn.others
     cycles = [curve.shade for curve in pairs]
     assert (cycles[0], cycles[-1]) == (1, 400)
     assert MAX_CYCLES / 2 <= len(cycles) <= MAX_CYCLES + 2
     assert np.diff(cycles).max() < 400 / 5
     assert all(stretches(curve) == [[curve.shade] * 10] for curve in drawn.curves)
     assert [curve.shade for curve in pairs if curve.std is not None] == [400]
-    assert [curve.shade for curve in drawn.curves if curve.name == "check-up"] == [50]
+    assert (drawn.method, rare.method, [curve.cycle for curve in rare.curves]) == ("pair", "check-up", [50])
     assert "selection of the 399 cycles" in drawn.note
 
 

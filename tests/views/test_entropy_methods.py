@@ -33,12 +33,12 @@ def test_three_rates_and_a_potentiometric_point_agree(tmp_path):
     parts = parts_of(tmp_path, text, {"cycler": log})
     rates = ["0.5C, cycle 1", "1C, cycle 2", "2C, cycle 3"]
     names = [*(f"{method}, {rate}" for method in ("Fit", "Pair") for rate in rates), "Potentiometric"]
-    assert [curve.name for curve in parts["Entropy by method and rate"].curves] == names
+    assert [curve.label for curve in parts["Entropy by method and rate"].curves] == names
     rows = parts["Differences between entropy methods"].rows
     assert len(rows) == 21
     assert max(row[2] for row in rows if not row[0].startswith("Fit")) < 0.01
     fits = parts["Entropy by method and rate"].curves[:3]
-    bands = {curve.name: np.median(curve.std) for curve in fits}
+    bands = {curve.label: np.median(curve.std) for curve in fits}
     assert all(row[2] < bands[row[0]] for row in rows if row[0] in bands)
     assert all(row[4] > 80 for row in rows if row[1] != "Potentiometric")
 

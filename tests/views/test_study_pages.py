@@ -66,6 +66,7 @@ def test_a_reader_goes_from_the_overview_to_the_comparison_and_the_bad_cell(page
     with opened(pages[kind], browser, width=width) as page:
         page.locator(".tile.error", has_text="It fades <b>fast.").wait_for()
         page.locator(".tile", has_text="86.8 %").wait_for()
+        assert page.locator(".tile polyline").count() == 6
         assert tiles(page) == ["B2", "A1", "A2", "A3", "B1", "B3"]
         page.select_option("#sort", "health")
         assert tiles(page) == ["A3", "A2", "A1", "B3", "B2", "B1"]
@@ -95,8 +96,10 @@ def test_a_reader_goes_from_the_overview_to_the_comparison_and_the_bad_cell(page
         timeline = drawn(page, TIMELINE)
         assert timeline.evaluate("plot => Object.keys(plot._fullLayout._plots)") == ["xy", "xy2", "xy3"]
         assert "<img src=x" in timeline.locator(".annotation").text_content()
-        text = page.locator("main:visible").inner_text()
-        for words in ("batch: <b>7", "The cell gave 1.758 Ah in cycle 12", "Alarm 'odd'", NOTE):
+        page.get_by_role("heading", name="Alarm 'odd'").wait_for()
+        text = page.locator("body").inner_text()
+        assert text.count("Alarm 'odd'") == 1
+        for words in ("batch: <b>7", "The cell gave 1.758 Ah in cycle 12", NOTE):
             assert words in text
         assert width < 1280 or page.evaluate("document.documentElement.scrollHeight") <= 3000
         assert_fits(page, width)

@@ -52,7 +52,7 @@ class Cycles(api.Processor):
         Field("ocv_origin", "Where the U of its heat split comes from, as in `ocv_curve`", kind="text"),
     )
     panels = (
-        _panel("Discharge capacity", "discharge_Ah", note="Each protocol has its own colour."),
+        _panel("Discharge capacity", "discharge_Ah"),
         _panel("Specific discharge capacity", "discharge_mAh_per_g"),
         _panel("State of health", "soh", note="Discharge capacity, as a share of the protocol's first."),
         _panel("Energy", "charge_Wh", "discharge_Wh"),

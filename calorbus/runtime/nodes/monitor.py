@@ -209,6 +209,7 @@ class Monitor:
             "stepped_ns": CLOCK.stepped_ns,
             "announce": announce,
             "findings": self._findings,
+            "alarms": self._alarm_set.present(),
             "disk": (reading.disk_free_GB, reading.disk_GB_per_day),
             **self._overview,
         }

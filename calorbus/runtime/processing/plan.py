@@ -17,6 +17,7 @@ from calorbus.runtime.processing.sensors import Holder, sensor_processors
 from calorbus.runtime.processing.yielding import surest_streams
 
 Pins = Mapping[str, Collection[str]]
+SWITCHED_OFF = "It is switched off in the campaign file."
 
 
 class Input(NamedTuple):
@@ -154,7 +155,7 @@ def plan_cell(campaign: Campaign, cell: str, streams: Iterable[Stream], pins: Pi
         if name in campaign.processors[cell]:
             planner.runs(name)
         elif cls.automatic:
-            planner.plan.off[name] = "It is switched off in the campaign file."
+            planner.plan.off[name] = SWITCHED_OFF
         else:
             planner.plan.off[name] = f"It runs only when the campaign file has a table [processors.{name}]."
     planner.add_sensors()

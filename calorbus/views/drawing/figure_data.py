@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calorbus.bus.rows import Column
-from calorbus.views.drawing.looks import Looks
+from calorbus.views.drawing.looks import PALETTE, Looks
 from calorbus.views.drawing.thinning import Thinned
 from calorbus.views.parts import Curve, Figure
 
@@ -16,21 +16,53 @@ MAX_POINTS = 40_000
 _TIME_POINTS = 3
 """A figure against time gets this many times more: the script thins it again to what the zoom shows."""
 _FEWEST_POINTS, _FAIR_POINTS, _FEWEST_SHADES = 16, 80, 4
+_OTHERS_SHARE, _SPARE_CURVE_POINTS, _FEWEST_SPARE_POINTS = 4, 240, 2000
 
 
 def figure_data(figure: Figure, max_points: int = MAX_POINTS) -> dict[str, Any]:
-    """Thinned so that its curves share `max_points`."""
+    """Thinned so that its curves share `max_points`. What the reader may choose instead takes some more."""
     drawn, against_time = as_drawn(figure, max_points), figure.x_label is None
     looks = Looks(drawn)
     return {
         **{key: getattr(figure, key) for key in ("title", "x_label", "y_label", "lower_y_labels", "log_y", "spread")},
         "stds_drawn": figure.stds_drawn,
-        "curves": [_curve_data(curve, looks, against_time) for curve in drawn.curves],
+        "curves": [
+            _points(curve, against_time) | {"label": looks.label(curve), "traces": looks.traces(curve)}
+            for curve in drawn.curves
+        ],
         "keys": looks.keys(),
         "layout": looks.layout(),
         "marks": [{"x": mark.x / 1e6 if against_time else mark.x, "text": mark.text} for mark in figure.marks],
         "stored": all(curve.origin for curve in figure.curves),
+        **_choices(figure, max_points),
     }
+
+
+def _choices(figure: Figure, max_points: int) -> dict[str, Any]:
+    if not (figure.protocol or figure.method or any(curve.cycle for curve in figure.curves)):
+        return {}
+    spare, left = [], max(max_points, _FEWEST_SPARE_POINTS)
+    for curves in _by_cycle(figure.spare):
+        curves = [c if np.size(c.x) <= _SPARE_CURVE_POINTS else _thinned(c, False, _SPARE_CURVE_POINTS) for c in curves]
+        left -= sum(np.size(curve.x) for curve in curves)
+        if left < 0:
+            break
+        spare += [_points(curve, figure.x_label is None) for curve in curves]
+    return {
+        "protocol": figure.protocol,
+        "method": figure.method,
+        "note": f"{figure.note} {figure.std_note}".replace("`", "").strip(),
+        "others": [figure_data(other, max_points // _OTHERS_SHARE) for other in figure.others],
+        "spare": spare,
+        "palette": PALETTE,
+    }
+
+
+def _by_cycle(curves: Sequence[Curve]) -> list[list[Curve]]:
+    found: dict[float | None, list[Curve]] = {}
+    for curve in curves:
+        found.setdefault(curve.cycle, []).append(curve)
+    return list(found.values())
 
 
 def as_drawn(figure: Figure, max_points: int = MAX_POINTS) -> Figure:
@@ -69,11 +101,12 @@ def _thinned(curve: Curve, against_time: bool, max_points: int) -> Curve:
     )
 
 
-def _curve_data(curve: Curve, looks: Looks, against_time: bool) -> dict[str, Any]:
+def _points(curve: Curve, against_time: bool) -> dict[str, Any]:
     x = np.asarray(curve.x)
     return {
-        "label": looks.label(curve),
-        "traces": looks.traces(curve),
+        "name": ", ".join(filter(None, [curve.variant, str(curve.name)])),
+        "cycle": curve.cycle,
+        "dotted": curve.style == "points",
         "lane": curve.lane,
         "thinned": curve.thinned,
         "shade": curve.shade,

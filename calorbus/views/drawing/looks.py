@@ -14,7 +14,7 @@ Plotly = dict[str, Any]
 """A trace, a layout or a part of one."""
 T = TypeVar("T")
 
-GREY = "#5a6876"
+GREY, _INK = "#5a6876", "#1c2733"
 _COLOURS = (
     *("#0b67a8", "#d55e00", "#009e73", "#a3519b", "#c99700", "#56b4e9"),
     *("#6b5b4b", "#d1335b", "#14293d", "#8fb339", "#f08cb4", "#6f5bd6"),
@@ -24,8 +24,11 @@ _BESIDE_SHADES = ("#1c2733", "#d1335b", "#d55e00", "#a3519b")
 _HALVES = ["discharge", "charge", "pair", "fit"]  # these have the same colours in every figure
 _SYMBOLS = ("circle", "diamond-open", "square", "triangle-up-open", "cross", "circle-open", "star", "square-open")
 _DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
+PALETTE = {"colours": _COLOURS, "dashes": _DASHES, "symbols": _SYMBOLS}
+"""For the cycles that a reader names, which only the pages' script knows."""
 _MODES = {"points": "markers", "lines+points": "lines+markers"}
-_MOST_DASHED_SHADES, _MOST_LARGE_POINTS, _MOST_SINGLE_TICKS = 3, 300, 8
+_MOST_DASHED_SHADES, _MOST_SINGLE_TICKS = 3, 8
+_POINT_SIZES = ((40, 7), (300, 5), (math.inf, 3))  # by the number of points
 _LANE_GAP = 0.035
 
 
@@ -51,7 +54,7 @@ class Looks:
     def label(self, curve: Curve) -> str:
         """What the pointer and the download call the curve."""
         shade = "" if curve.shade is None else f"{self._figure.shade_label.lower()} {curve.shade:.10g}"
-        return ", ".join(filter(None, [curve.label or curve.name, curve.variant, shade]))
+        return ", ".join(filter(None, [*([curve.label] if curve.label else [curve.name, curve.variant]), shade]))
 
     def traces(self, curve: Curve) -> dict[str, Plotly]:
         """The curve's `line`, its `band` unless that is drawn as bars, its lone `dots`, and its whole `trend`."""
@@ -75,7 +78,7 @@ class Looks:
             traces["band"] = common | fill
         if curve.trend:
             x, y = zip(*curve.trend, strict=True)
-            line = {"mode": "lines", "line": {"color": _faint(colour, 0.7), "width": 1.2}, "hoverinfo": "skip"}
+            line = {"mode": "lines", "line": {"color": _INK, "width": 1}, "hoverinfo": "skip"}
             traces["trend"] = common | line | {"x": x, "y": y, "name": f"{common['name']} trend".strip()}
         return traces
 
@@ -144,7 +147,7 @@ def _distinct(values: Iterable[T]) -> list[T]:
 
 def _drawn(curve: Curve, colour: str, form: int) -> Plotly:
     dash = "dash" if curve.style == "dashes" else _DASHES[form % len(_DASHES)]
-    size = 3 if np.size(curve.y) > _MOST_LARGE_POINTS else 7
+    size = next(size for most, size in _POINT_SIZES if np.size(curve.y) <= most)
     return {
         "mode": _MODES.get(curve.style, "lines"),
         "line": {"color": colour, "dash": dash, "width": 1.5},

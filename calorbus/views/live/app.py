@@ -16,12 +16,22 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from calorbus.bus.link import is_loopback
 from calorbus.runtime.campaign.campaign import Campaign
+from calorbus.views.drawing.choices import cycles_in
 from calorbus.views.live.all_cells import unread_tiles
 from calorbus.views.live.updates import SPANS_S, Updates
 from calorbus.views.pages.page import asset, render
 from calorbus.views.parts import Figure
 
-_SCRIPTS = ("plotly.min.js", "traces.js", "plots.js", "download.js", "navigation.js", "overview.js", "live.js")
+_SCRIPTS = (
+    "plotly.min.js",
+    "traces.js",
+    "choices.js",
+    "plots.js",
+    "download.js",
+    "navigation.js",
+    "overview.js",
+    "live.js",
+)
 _LATEST_MS = 9e12  # nanoseconds since 1970 must fit in 64 bits
 _ASSETS = {"page.css": "text/css"} | dict.fromkeys(_SCRIPTS, "text/javascript")
 _HEADERS = {
@@ -51,7 +61,8 @@ def live_app(load_campaign: Callable[[], Campaign], password: str | None) -> ASG
 
     def cell(request: Request) -> Response:
         asked = request.query_params
-        found = updates.cell(asked.get("cell", ""), asked.get("span", ""), _versions(request), asked.get("tab"))
+        cycles = cycles_in(asked.get("cycles", ""))
+        found = updates.cell(asked.get("cell", ""), asked.get("span", ""), _versions(request), asked.get("tab"), cycles)
         return JSONResponse(found, headers=_HEADERS)
 
     def overview(_: Request) -> Response:

@@ -1,6 +1,6 @@
 """The top of the live page: how each node is doing, the newest readings, and what needs attention."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from calorbus.api.plugin import Level
@@ -16,6 +16,7 @@ from calorbus.views.drawing.panels import panels_of
 from calorbus.views.parts import Facts, Paragraph, utc_text
 from calorbus.views.reading.cell_view import CellView
 from calorbus.views.reading.event_summary import EventSummary
+from calorbus.views.reading.experiment import ABOUT_CYCLING
 from calorbus.views.wording.labels import field_label, reading_text
 
 _RECENT_NS = 86400 * 10**9
@@ -77,6 +78,22 @@ def newest_readings(view: CellView) -> Iterator[Facts]:
         yield Facts([("Newest readings (UTC)", utc_text(newest_ns)), *readings[:_MOST_READINGS]])
 
 
+def present_values(status: HubStatus | None) -> dict[tuple[str, str], str]:
+    """For each raised alarm, by cell and rule, the newest values that the monitor has judged."""
+    texts: dict[tuple[str, str], list[str]] = {}
+    for cell, rule, time_ns, text in status["nodes"].get(MONITOR, {}).get("alarms", ()) if status else ():
+        texts.setdefault((cell, rule), []).append(f"{text} (As of {utc_text(time_ns)} UTC.)")
+    return {key: " ".join(own) for key, own in texts.items()}
+
+
+def alarm_banners(raised: Sequence[EventSummary], present: Mapping[tuple[str, str], str]) -> Iterator[Paragraph]:
+    """One for each raised alarm, with its present value if that is known."""
+    for alarm in raised:
+        text = present.get((alarm.cell, alarm.source), f"When it was raised: {alarm.message}")
+        title = f"Alarm '{alarm.source}', {_where([alarm])}, since {utc_text(alarm.time_ns)} UTC"
+        yield Paragraph(text, title=title, level="error")
+
+
 def alerts(
     raised: Sequence[EventSummary],
     nodes: Sequence[NodeState],
@@ -84,16 +101,12 @@ def alerts(
     now_ns: int,
     findings: Sequence[Finding] = (),
 ) -> Iterator[Paragraph]:
-    """Raised alarms, faulty nodes and findings, then the last day's errors and warnings. Lists are newest first."""
-    standing = [
-        Paragraph(
-            alarm.message,
-            title=f"Alarm '{alarm.source}', {_where([alarm])}, since {utc_text(alarm.time_ns)} UTC",
-            level="error",
-        )
-        for alarm in raised
-    ]
-    standing += [Paragraph(n.detail, title=f"{n.name}: {n.state}", level="error") for n in nodes if n.level == "error"]
+    """Faulty nodes and findings, then the last day's errors and warnings but for those of `raised` alarms.
+
+    Lists are newest first.
+    """
+    events = [each for each in events if each.code not in ABOUT_CYCLING and not any(map(each.tells_of, raised))]
+    standing = [Paragraph(n.detail, title=f"{n.name}: {n.state}", level="error") for n in nodes if n.level == "error"]
     found = [Paragraph(finding.message, level="warning") for finding in findings]
     yield from (*standing, *found[:_MOST_FINDINGS])
     if more := len(found[_MOST_FINDINGS:]):

@@ -10,13 +10,20 @@ from calorbus.api import Stream
 from calorbus.bus.link import HubAway, Link
 from calorbus.bus.reports import HubStatus
 from calorbus.runtime.campaign.campaign import Campaign
-from calorbus.runtime.events import ALARMS, EVENTS
+from calorbus.runtime.events import ALARMS, EVENTS, SYSTEM
 from calorbus.views.drawing.curves import Detail
 from calorbus.views.drawing.figure_data import figure_data
 from calorbus.views.drawing.stored_curves import curves_between
 from calorbus.views.live.all_cells import LiveComparison, LiveOverview
 from calorbus.views.live.download import figure_csv
-from calorbus.views.live.run_state import alerts, findings_of, newest_readings, node_states
+from calorbus.views.live.run_state import (
+    alarm_banners,
+    alerts,
+    findings_of,
+    newest_readings,
+    node_states,
+    present_values,
+)
 from calorbus.views.live.sent import FIGURE_POINTS, SentParts
 from calorbus.views.pages.content import SUMMARY, CellContent, by_page
 from calorbus.views.pages.overview import Concern
@@ -25,6 +32,7 @@ from calorbus.views.parts import Figure, Paragraph, Part, utc_text
 from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
 from calorbus.views.reading.digests import Digests
 from calorbus.views.reading.event_summary import EventSummaries, EventSummary, RaisedAlarms, newest_first
+from calorbus.views.sections.summary import ALARM_TITLE
 
 SPANS_S = {"All": None, "7 days": 7 * 86400, "24 h": 86400, "6 h": 6 * 3600, "1 h": 3600, "10 min": 600}
 _CURVE_POINTS, _ZOOMED_POINTS = 4000, 8000
@@ -67,12 +75,16 @@ class Updates:
                 self._summaries(snapshot, ALARMS, RaisedAlarms),
             )
         nodes = node_states(self.campaign, status, cell) if status else []
+        banners = list(zip(raised, map(part_html, alarm_banners(raised, present_values(status))), strict=True))
+        on_tiles = "".join(html for alarm, html in banners if alarm.cell != SYSTEM)
+        others = [html for alarm, html in banners if alarm.cell == SYSTEM]
+        others += map(part_html, alerts(raised, nodes, events, time.time_ns(), findings_of(status)))
         return {
             "time": utc_text(time.time_ns()),
             "hub": status is not None,
             "cells": cells_of(self.campaign, snapshot.streams),
             "nodes": render("nodes.html", nodes=nodes),
-            "alerts": "".join(map(part_html, alerts(raised, nodes, events, time.time_ns(), findings_of(status)))),
+            "alerts": f'<div class="on-tiles">{on_tiles}</div>{"".join(others)}',
         }
 
     def _summaries(
@@ -89,6 +101,8 @@ class Updates:
         with self._locks["overview"]:
             status, snapshot = self._look()
             concerns: dict[str, list[Concern]] = {}
+            for (cell, rule), text in present_values(status).items():
+                concerns.setdefault(cell, []).append(Concern("error", f"Alarm '{rule}': {text}", rule))
             for finding in findings_of(status):
                 concerns.setdefault(finding.cell, []).append(Concern("warning", finding.message))
             with snapshot:
@@ -101,7 +115,9 @@ class Updates:
             with snapshot:
                 return self._comparison.answer(self.campaign, snapshot, (axis, by, cycle), have)
 
-    def cell(self, cell: str, span: str, have: Collection[str], tab: str | None = None) -> dict[str, Any]:
+    def cell(
+        self, cell: str, span: str, have: Collection[str], tab: str | None = None, cycles: tuple[int, ...] = ()
+    ) -> dict[str, Any]:
         """One of a cell's pages, or all. Parts whose versions the browser has come without their content."""
         with self._locks["cell"]:
             _, snapshot = self._look()
@@ -114,7 +130,8 @@ class Updates:
             with snapshot:
                 content = watched.content
                 content.view.campaign = self.campaign
-                content.move_to(snapshot, Detail(_CURVE_POINTS, SPANS_S.get(span), whole=span == "All"))
+                detail = Detail(_CURVE_POINTS, SPANS_S.get(span), whole=span == "All", named_cycles=cycles)
+                content.move_to(snapshot, detail)
                 tabs = content.page_names()
                 tab = tab if tab is None or tab in tabs else SUMMARY
                 pages = watched.sent.pages(_pages(content, tab), have)
@@ -145,7 +162,12 @@ class Updates:
 def _pages(content: CellContent, tab: str | None) -> dict[str, list[Part]]:
     if tab is None:
         return by_page(content.parts())
-    return {tab: content.parts(tab) or [Paragraph("There is nothing to show here yet.", page=tab)]}
+    parts = [part for part in content.parts(tab) if not _is_in_the_banner(part)]
+    return {tab: parts or [Paragraph("There is nothing to show here yet.", page=tab)]}
+
+
+def _is_in_the_banner(part: Part) -> bool:
+    return isinstance(part, Paragraph) and part.title.startswith(ALARM_TITLE)
 
 
 class _Watched:

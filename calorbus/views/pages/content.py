@@ -11,8 +11,10 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from calorbus.api import Rows, Stream, UserError
+from calorbus.processors.ageing.sensor_cycles import CYCLES, sensor_of
 from calorbus.runtime.faults import describe
 from calorbus.views import sections
+from calorbus.views.drawing.choices import CycleProtocols
 from calorbus.views.drawing.curves import Detail, StreamPlots
 from calorbus.views.drawing.gratings import as_shifts
 from calorbus.views.drawing.panels import panels_of
@@ -20,11 +22,12 @@ from calorbus.views.drawing.stored_curves import pace_of
 from calorbus.views.pages.few_cycles import without_short_trends
 from calorbus.views.parts import Figure, Mark, Paragraph, Part
 from calorbus.views.reading.cell_view import CellView, Snapshot
-from calorbus.views.sections.ageing import CHECK_UPS, has_check_ups
+from calorbus.views.reading.trends import trends_of
+from calorbus.views.wording.verdict import with_grades
 
 log = logging.getLogger(__name__)
 SUMMARY = "Summary"
-_FIRST_PAGES = ("", SUMMARY, "Signals", "Heat", "Thermodynamics", "ETIS", "Ageing", CHECK_UPS, "Twin")
+_FIRST_PAGES = ("", SUMMARY, "Signals", "Heat", "Thermodynamics", "ETIS", "Ageing", "Twin")
 _LAST_PAGES = ("Assumptions", "Not computed", "Events", "Provenance")
 _PHYSICAL_ORDER = (
     *("state", "cycles", "heat", "heat_split", "entropy_profile", "enthalpy", "ocv_curve"),
@@ -78,7 +81,7 @@ class CellContent:
         view = self.view
         streams = [stream for stream in self._streams() if view.length(stream)]
         plotted = [panel.page for stream in streams for panel in panels_of(view.campaign, stream)]
-        return in_reading_order([SUMMARY, *plotted, *[CHECK_UPS] * has_check_ups(self._cycles()), *_LAST_PAGES])
+        return in_reading_order([SUMMARY, *plotted, *_LAST_PAGES])
 
     def parts(self, page: str | None = None) -> list[Part]:
         """The parts of one page, or of all. Only what that page shows is read."""
@@ -160,5 +163,16 @@ def _reading_order(stream: Stream) -> tuple[bool, int]:
 def _panel_figures(stream: Stream, page: str, view: CellView) -> list[Figure]:
     panels = [panel for panel in panels_of(view.campaign, stream) if panel.page == page]
     view.share_tally(stream)
-    plots = view.digest(stream, StreamPlots, stream, panels, pace_of(view, stream), view.detail)
-    return [as_shifts(figure, stream, view) for figure in plots.figures()]
+    detail, protocols = view.detail, None
+    if "cycle" not in stream.field_names or not any(panel.x or panel.curves_by for panel in panels):
+        detail = replace(detail, named_cycles=())  # so that naming cycles does not read a long stream again
+    elif view.length("cycles"):
+        protocols = view.digest("cycles", CycleProtocols)
+    plots = view.digest(stream, StreamPlots, stream, panels, pace_of(view, stream), detail, protocols)
+    trends = trends_of(view) if stream.name == "cycles" or sensor_of(stream, CYCLES) else {}
+    return [finished(figure, stream, view) for figure in plots.figures(trends)]
+
+
+def finished(figure: Figure, stream: Stream, view: CellView) -> Figure:
+    """A panel's figure, with what only the cell's other data can add."""
+    return with_grades(figure, view) if stream.name == "entropy_profile" else as_shifts(figure, stream, view)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from calorbus.api import Rows
+from calorbus.views.drawing.choices import short
 from calorbus.views.parts import Curve, Figure, Part, Table
 from calorbus.views.wording.labels import value_label
 from calorbus.views.wording.verdict import FEWEST_TREND_CYCLES, whole_cycles
@@ -15,15 +16,15 @@ _MOST_COLUMNS = 8
 def without_short_trends(parts: Sequence[Part], cycles: Rows) -> list[Part]:
     """The parts, with each page's figures against too few cycles as one table, where the first of them stood."""
     whole = whole_cycles(cycles)
-    short = {id(part): part for part in parts if isinstance(part, Figure) and _is_short(part, whole)}
+    brief = {id(part): part for part in parts if isinstance(part, Figure) and _is_short(part, whole)}
     kept: list[Part] = []
     tabled = set()
     for part in parts:
-        if id(part) not in short:
+        if id(part) not in brief:
             kept.append(part)
         elif part.page not in tabled:
             tabled.add(part.page)
-            kept.append(_table([figure for figure in short.values() if figure.page == part.page], cycles))
+            kept.append(_table([figure for figure in brief.values() if figure.page == part.page], cycles))
     return kept
 
 
@@ -48,23 +49,27 @@ def _table(figures: Sequence[Figure], cycles: Rows) -> Table:
     numbers = _numbers(figures)
     protocols: dict[float, str] = {}
     if len(cycles):
-        protocols = {n: value_label("protocol", p) for n, p in zip(cycles["cycle"], cycles["protocol"], strict=True)}
+        protocols = dict(zip(cycles["cycle"], cycles["protocol"], strict=True))
     rows: dict[tuple[str, str], dict[float, float]] = {}
     for figure in figures:
         unit = figure.y_label[figure.y_label.rfind(" (") :] if figure.y_label.endswith(")") else ""
         for curve in figure.curves:
             for number, value in _values(curve).items():
-                rows.setdefault((figure.title + unit, _which(curve, protocols.get(number, ""))), {})[number] = value
+                which = _which(curve, protocols.get(number, ""), figure.y_label)
+                rows.setdefault((figure.title + unit, which), {})[number] = value
     lines = [[*key, *(values.get(number) for number in numbers)] for key, values in rows.items()]
     header = ["Quantity", "", *(f"Cycle {number:g}" for number in numbers)]
     return Table("Values by cycle", header, lines, page=figures[0].page, note=_note(numbers, protocols))
 
 
-def _which(curve: Curve, protocol: str) -> str:
-    """The curve's name without its cycle's protocol, so that all cycles share a row."""
-    return ", ".join(filter(None, [curve.name, curve.variant])).removesuffix(protocol).removesuffix(", ")
+def _which(curve: Curve, protocol: str, y_label: str) -> str:
+    """The curve's name without its cycle's protocol, so that all cycles share a row, or what the axis says."""
+    words = [each for each in (curve.name, curve.variant) if each not in ("", short(protocol))]
+    return "" if ", ".join(words).lower() in y_label.lower() else ", ".join(words)
 
 
 def _note(numbers: Sequence[float], protocols: Mapping[float, str]) -> str:
-    kinds = [f"Cycle {number:g}: {protocols[number]}." for number in numbers if number in protocols]
+    kinds = [
+        f"Cycle {number:g}: {value_label('protocol', protocols[number])}." for number in numbers if number in protocols
+    ]
     return " ".join(["No trend is drawn for fewer than three whole cycles of one protocol.", *kinds])

@@ -68,8 +68,9 @@ class Tile:
 
     @property
     def told(self) -> list[Concern]:
-        """Every raised alarm, or else the worst concern."""
-        return [concern for concern in self.concerns if concern.alarm] or ([self.worst] if self.worst else [])
+        """The last word on each raised alarm, or else the worst concern."""
+        alarms = {concern.alarm: concern for concern in self.concerns if concern.alarm}
+        return list(alarms.values()) or ([self.worst] if self.worst else [])
 
     @property
     def urgency(self) -> int:

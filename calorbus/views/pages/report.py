@@ -12,6 +12,7 @@ from calorbus.errors import UserError
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.views.comparison.page import every_choice, fault_part, reported_cycles, ways_to_show
 from calorbus.views.comparison.study import Study
+from calorbus.views.drawing.choices import MAX_CYCLES
 from calorbus.views.drawing.curves import Detail
 from calorbus.views.pages.content import SUMMARY, CellContent
 from calorbus.views.pages.overview import Tile, overview_html, tile_of
@@ -22,15 +23,21 @@ from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
 T = TypeVar("T")
 _THREADS = 2
 _FEWEST_POINTS = 4000
+_DOUBLINGS = 3
+"""One cell has 96 cycles of each protocol to choose from, two have 48, and so on down to those that are drawn."""
 _COMPARISON_BYTES = CONTENT_BYTES // 4
 
 
 def write_report(
-    campaign: Campaign, path: Path, say: Callable[[str], None] = lambda message: None, held: Store | None = None
+    campaign: Campaign,
+    path: Path,
+    say: Callable[[str], None] = lambda message: None,
+    held: Store | None = None,
+    cycles: Iterable[int] = (),
 ) -> None:
     """Write the report to `path`. `say` is told each cell's warnings, which are those of its summary.
 
-    `held` stands in for the campaign's data folder.
+    `held` stands in for the campaign's data folder. The curves of `cycles` are in the file, whatever else is.
     """
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():  # nor can a slip then overwrite data
         raise UserError(f"{path} is not the name of an HTML file. Give one such as report.html.")
@@ -40,7 +47,9 @@ def write_report(
             fix = f"Start the campaign with: calorbus run {campaign.path}"
             raise UserError(f"{campaign.data_dir} holds no data yet. {fix}")
         several = len(cells) > 1
-        detail = Detail(max(Detail().points // len(cells), _FEWEST_POINTS))
+        points = max(Detail().points // len(cells), _FEWEST_POINTS)
+        held_cycles = MAX_CYCLES * 2 ** max(_DOUBLINGS - (len(cells) - 1).bit_length(), 0)
+        detail = Detail(points, held_cycles=held_cycles, named_cycles=tuple(cycles))
         cell_bytes = (CONTENT_BYTES - several * _COMPARISON_BYTES) // len(cells)
 
         def content_of(cell: str) -> tuple[list[Part], Sheet, Tile]:

@@ -17,6 +17,8 @@ class Digest(Protocol):
 
 
 D = TypeVar("D", bound=Digest)
+_MOST_DIGESTS = 32
+"""Of one topic. Each choice of cycles on the live page makes new ones, so the longest unused go."""
 
 
 def where(rows: Rows, **wanted: object) -> Rows:
@@ -103,7 +105,9 @@ class Digests:
         if key not in digests:
             digests[key] = make(*arguments)
             self._next_rows[id(digests[key])] = 0
-        digest = digests[key]
+        digest = digests[key] = digests.pop(key)
+        if len(digests) > _MOST_DIGESTS:
+            del self._next_rows[id(digests.pop(next(iter(digests))))]
         self._next_rows[id(digest)] = max(self._next_rows[id(digest)], from_row)
         return digest
 

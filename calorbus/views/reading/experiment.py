@@ -10,7 +10,7 @@ ETIS, POTENTIOMETRIC, GITT = "etis", "potentiometric", "gitt"
 """The experiments other than cycling, by the names of their streams."""
 _SIDE_CYCLES = {ETIS: 9, POTENTIOMETRIC: 9, GITT: 2}
 """So many cycles may only prepare the cell. GITT is the usual check-up, so it yields as soon as there is a trend."""
-_RECENT_ROWS = 20_000
+_RECENT_ROWS, _PULSES_PER_POINT = 20_000, 2
 ABOUT_CYCLING = ("no_pair", "no_ocv_curve", "no_thermal_model", "unknown_soc")
 """The codes of the warnings which say only that the data give no entropy profile from cycling."""
 
@@ -18,6 +18,8 @@ ABOUT_CYCLING = ("no_pair", "no_ocv_curve", "no_thermal_model", "unknown_soc")
 def experiments(view: CellView) -> list[str]:
     """The cell's experiments, the main one first. Empty if it is mainly cycled."""
     present = [name for name in _SIDE_CYCLES if view.length(name)]
+    if GITT in present and view.length(GITT) <= _PULSES_PER_POINT * view.length(POTENTIOMETRIC):
+        present.remove(GITT)  # the pulses only lead from one point to the next
     if not present:
         return []
     cycles = view.rows("cycles")

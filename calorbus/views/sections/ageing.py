@@ -2,8 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,28 +10,23 @@ from calorbus.processors.ageing.cycle_fields import QUANTITIES
 from calorbus.processors.ageing.differential import CURVES
 from calorbus.processors.ageing.protocols import GAP, NOT_WHOLE, PARTIAL, UNFINISHED, commonest
 from calorbus.processors.ageing.sensor_cycles import CYCLES, TRENDS, sensor_of
-from calorbus.views.drawing.curves import Detail, Pace, StreamPlots
-from calorbus.views.drawing.panels import panels_of
+from calorbus.views.drawing.choices import as_choices, protocols_in_order
 from calorbus.views.parts import Curve, Figure, Paragraph, Part, Table
 from calorbus.views.reading.cell_view import CellView
 from calorbus.views.reading.digests import where
 from calorbus.views.wording.labels import field_label
 from calorbus.views.wording.verdict import like_cycles, thousand_slopes
 
-PAGE, CHECK_UPS = "Ageing", "Check-ups"
-PAGES = (PAGE, CHECK_UPS)
+PAGE = "Ageing"
+PAGES = (PAGE,)
 _WHY = {PARTIAL: "began part-way", UNFINISHED: "was cut short", GAP: "has missing rows"}
 _TREND_HEADER = ["Quantity", "Unit", "First", "Latest", "Slope per 1000 cycles", "Scatter", "Cycles fitted"]
-_LEAST_SHARE, _MOST_PROTOCOLS = 0.1, 4
-
-
-def has_check_ups(cycles: Rows) -> bool:
-    """Whether the rows of `cycles` have whole cycles of more than one protocol."""
-    return bool(len(cycles)) and len(set(cycles["protocol"]) - set(NOT_WHOLE)) > 1
+_LEAST_SHARE = 0.1
+_SIGNS = {"charge": "+", "discharge": "−"}
 
 
 def parts(view: CellView) -> Iterator[Part]:
-    """The tables of trends, the curves of each protocol, the peaks, and the cycles that are in no trend."""
+    """The tables of trends, the peaks, and the cycles that are in no trend."""
     cycles = view.rows("cycles")
     if not len(cycles):
         return
@@ -41,8 +34,7 @@ def parts(view: CellView) -> Iterator[Part]:
     if ordinary and len(cycles) > 1:
         yield from _trend_tables(cycles, ordinary, view.rows("trends"))
         yield from _sensor_tables(view, ordinary)
-        yield from _curves_by_protocol(view, cycles)
-        yield from _peaks(where(view.rows("peaks"), protocol=ordinary), ordinary)
+        yield from _peaks(view.rows("peaks"), cycles, ordinary)
     left_out = {why: where(cycles, protocol=fault)["cycle"] for fault, why in _WHY.items()}
     whole = cycles["cycle"][~np.isin(cycles["protocol"], NOT_WHOLE)]
     left_out["charged another range than it discharged"] = np.setdiff1d(whole, like_cycles(cycles)["cycle"])
@@ -87,52 +79,46 @@ def _trend_rows(fields: Iterable[Field], cycles: Rows, trends: Rows) -> Iterator
         yield [field_label(field), field.unit, first, last, thousand_slopes(trend), scatter, points]
 
 
-class _ProtocolPlots(StreamPlots):
-    def __init__(self, protocol: str, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._protocol = protocol
-
-    def add(self, rows: Rows) -> None:
-        own = where(rows, protocol=self._protocol)
-        if len(own):
-            super().add(own)
-
-
-def _curves_by_protocol(view: CellView, cycles: Rows) -> Iterator[Figure]:
-    """The ordinary cycles take the panels' places, and the commonest check-ups get figures of their own."""
-    counts = Counter(protocol for protocol in cycles["protocol"] if protocol not in NOT_WHOLE)
-    for rank, (protocol, _) in enumerate(counts.most_common(_MOST_PROTOCOLS)):
-        for stream in filter(None, map(view.streams.get, ("cycle_curves", "differential"))):
-            panels = [replace(panel, curves_by=["cycle", "step_kind"]) for panel in panels_of(view.campaign, stream)]
-            pace = Pace(np.inf, per_sample=False)
-            for figure in view.digest(stream, _ProtocolPlots, protocol, stream, panels, pace, Detail()).figures():
-                if rank:
-                    yield replace(figure, title=f"{figure.title}: {protocol}", page=CHECK_UPS)
-                else:
-                    yield replace(figure, note=f"{figure.note} Protocol: {protocol}.".strip())
+def _peaks(peaks: Rows, cycles: Rows, ordinary: str) -> Iterator[Part]:
+    """The figures of each protocol for the reader to choose from, and the table of the first."""
+    counts = Counter(each for each in cycles["protocol"] if each not in NOT_WHOLE)
+    tracks = {protocol: _tracks(where(peaks, protocol=protocol)) for protocol in protocols_in_order(counts, ordinary)}
+    tracks = {protocol: own for protocol, own in tracks.items() if own}
+    yield from as_choices(figure for protocol, own in tracks.items() for figure in _peak_figures(own, protocol))
+    if tracks:
+        protocol = next(iter(tracks))
+        yield _peak_table(tracks[protocol], protocol)
 
 
-def _peaks(peaks: Rows, protocol: str) -> Iterator[Part]:
-    """Only those that are seen often; the stream has the rest."""
+def _tracks(peaks: Rows) -> list[Rows]:
+    """Only the peaks that are seen often; the stream has the rest."""
     if not len(peaks):
-        return
+        return []
     tracks = []
     for curve, kind, number in sorted(set(zip(peaks["curve"], peaks["step_kind"], peaks["peak"], strict=True))):
         series = where(peaks, curve=curve, step_kind=kind)
         track = where(series, peak=number)
         if len(track) >= _LEAST_SHARE * len(np.unique(series["cycle"])) or track["cycle"][-1] == series["cycle"][-1]:
             tracks.append(track)
-    best = next(curve for curve in ("dQ/dU_H", *CURVES) if curve in peaks["curve"])
+    return tracks
+
+
+def _peak_figures(tracks: list[Rows], protocol: str) -> Iterator[Figure]:
+    best = next(curve for curve in ("dQ/dU_H", *CURVES) if any(track["curve"][0] == curve for track in tracks))
+    note = f"The peaks of {best}, named by where they began: + on charge, − on discharge. Protocol: {protocol}."
     for title, name, label in (
         ("Peak positions", "potential_V", "Potential (V)"),
         ("Peak heights", "height_Ah_per_V", "Height (Ah/V)"),
     ):
         curves = [
-            Curve(t["cycle"], t[name], f"{t['step_kind'][0]}, from {t['potential_V'][0]:.2f} V", style="points")
+            Curve(t["cycle"], t[name], f"{t['potential_V'][0]:.2f} V {_SIGNS[t['step_kind'][0]]}", style="points")
             for t in tracks
             if t["curve"][0] == best
         ]
-        yield Figure(title, curves, "Cycle", label, page=PAGE, note=f"The peaks of {best}, for {protocol}.")
+        yield Figure(title, curves, "Cycle", label, page=PAGE, note=note, protocol=protocol)
+
+
+def _peak_table(tracks: list[Rows], protocol: str) -> Table:
     header = ["Curve", "Direction", "First at (V)", "Last at (V)", "Last height (Ah/V)", "Cycles", ""]
     rows = [
         [
@@ -143,4 +129,5 @@ def _peaks(peaks: Rows, protocol: str) -> Iterator[Part]:
         ]
         for track in sorted(tracks, key=lambda t: (t["curve"][0], t["step_kind"][0], t["potential_V"][0]))
     ]
-    yield Table("Peaks", header, rows, page=PAGE, note=f"For {protocol}. One that is seldom seen is left out.")
+    note = f"For {protocol}. One that is seldom seen is left out."
+    return Table("Peaks", header, rows, page=PAGE, note=note, folded=True)

@@ -12,18 +12,12 @@ from calorbus.physics.thermodynamics import Floats
 from calorbus.processors.streaming.accumulators import runs
 from calorbus.views.parts import Curve, Figure, Part, Table
 from calorbus.views.reading.cell_view import CellView
-from calorbus.views.reading.profiles import best_method
+from calorbus.views.reading.profiles import METHODS, best_method
 from calorbus.views.reading.sweeps import Sweeps
 
 _PAGE = "Thermodynamics"
 PAGES = (_PAGE,)
 _SAME_RATE, _MOST_RATES, _FULLER = 1.12, 6, 1.25
-_STYLES: dict[str, Literal["lines", "dashes"]] = {
-    "fit": "lines",
-    "pair": "lines",
-    "charge": "dashes",
-    "discharge": "dashes",
-}
 
 
 class _Profile(NamedTuple):
@@ -31,7 +25,7 @@ class _Profile(NamedTuple):
     soc: Floats
     dudt_mV_per_K: Floats
     std_mV_per_K: Floats | None
-    style: Literal["lines", "dashes", "points"] = "lines"
+    style: Literal["lines", "points"] = "lines"
 
 
 class _FirstProfiles:
@@ -64,11 +58,11 @@ def _with(kept: list[Rows], new: Rows) -> list[Rows]:
 
 def _profiles(view: CellView) -> Iterator[_Profile]:
     calorimetric = view.digest("entropy_profile", _FirstProfiles).profiles()
-    for rows in sorted(calorimetric, key=lambda rows: (list(_STYLES).index(rows["method"][0]), rows["c_rate"][0])):
+    for rows in sorted(calorimetric, key=lambda rows: (list(METHODS).index(rows["method"][0]), rows["c_rate"][0])):
         name = f"{rows['method'][0].capitalize()}, {rows['c_rate'][0]:.2g}C, cycle {rows['cycle'][0]}"
         soc, dudt, std = _curve(rows[np.argsort(rows["soc"])])
         is_best = rows["method"][0] == best_method([each["method"][0] for each in calorimetric])
-        yield _Profile(name, soc, dudt, std if is_best else None, _STYLES[rows["method"][0]])
+        yield _Profile(name, soc, dudt, std if is_best else None)
     for name, rows in view.digest("etis", Sweeps).sweeps()[:_MOST_RATES]:
         yield _Profile(f"ETIS, {name}", *in_bins(*_curve(rows), 0.005))
     rows = view.rows("potentiometric")
@@ -81,12 +75,20 @@ def _curve(rows: Rows) -> tuple[Floats, Floats, Floats]:
     return rows["soc"], rows["dudt_mV_per_K"], rows["dudt_std_mV_per_K"]
 
 
+def _drawn(profile: _Profile) -> Curve:
+    """The legend has a colour for each rate and a dash for each method. The pointer tells the rest."""
+    method, *details = profile.name.split(", ")
+    name, variant = (details[0], method.lower()) if method.lower() in METHODS else (method, "")
+    soc, dudt, std = profile[1:4]
+    return Curve(soc, dudt, name, std=std, style=profile.style, variant=variant, label=profile.name)
+
+
 def parts(view: CellView) -> Iterator[Part]:
     """Nothing, unless the cell has at least two profiles to compare."""
     profiles = [profile for profile in _profiles(view) if len(profile.soc)]
     if len(profiles) < 2:
         return
-    curves = [Curve(p.soc, p.dudt_mV_per_K, p.name, std=p.std_mV_per_K, style=p.style) for p in profiles]
+    curves = list(map(_drawn, profiles))
     note = "The first full profile of each method and rate. Of those from cycling, only the best method has bands."
     yield Figure("Entropy by method and rate", curves, "State of charge", "dU/dT (mV/K)", page=_PAGE, note=note)
     rows = [

@@ -1,6 +1,8 @@
-"""The entropy fingerprint of the ordinary cycles."""
+"""The entropy fingerprint, by default that of the ordinary cycles."""
 
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,7 +10,8 @@ import numpy as np
 from calorbus.api import Rows
 from calorbus.physics.fingerprint import configurational_J_per_mol_K
 from calorbus.processors.ageing.fingerprint import CHECK_UP, WHOLE_PROFILE
-from calorbus.processors.ageing.protocols import commonest
+from calorbus.processors.ageing.protocols import NOT_WHOLE, commonest
+from calorbus.views.drawing.choices import as_choices, methods_in_order, protocols_in_order
 from calorbus.views.parts import Curve, Figure, Part, Table
 from calorbus.views.reading.cell_view import CellView
 from calorbus.views.reading.digests import where
@@ -39,7 +42,7 @@ def parts(view: CellView) -> Iterator[Part]:
     protocol = commonest(wholes["protocol"][wholes["protocol"] != CHECK_UP]) or CHECK_UP
     ordinary = where(every, protocol=protocol)
     method = best_method(ordinary["method"])
-    found, note = where(ordinary, method=method), f"From {METHODS.get(method, method)}. Protocol: {protocol}."
+    found = where(ordinary, method=method)
     check_ups = where(every, protocol=CHECK_UP)
     if len(set(check_ups["cycle"])) > 1 and protocol != CHECK_UP:
         title, name, label = _OVER_CYCLES[0]
@@ -47,16 +50,31 @@ def parts(view: CellView) -> Iterator[Part]:
         yield Figure(f"{title} in check-ups", _by_region(check_ups, name), "Cycle", label, page=PAGE, note=slow)
     regions = {name: where(found, region=name) for name in dict.fromkeys(found["region"])}
     whole = regions[WHOLE_PROFILE]
-    for title, name, label in _OVER_CYCLES:
-        if np.isfinite(found[name]).any():
-            yield Figure(title, _by_region(found, name), "Cycle", label, page=PAGE, note=note)
-    style: Literal["lines", "points"] = "lines" if len(whole) > 1 else "points"
-    curves = [Curve(whole["cycle"], whole[f"{n}_J_per_mol_K"], n.replace("_", " "), style=style) for n in _STATISTICS]
-    yield Figure("Statistics of the entropy profile", curves, "Cycle", _ENTROPY, page=PAGE, note=note)
+    yield from as_choices(_each_choice(every, protocol))
     yield _latest_table(ordinary)
     profile = where(view.rows("entropy_profile"), method=method, cycle=whole["cycle"][-1])
     if len(profile):
         yield _configurational(view, profile, regions)
+
+
+def _each_choice(every: Rows, ordinary: str) -> Iterator[Figure]:
+    wholes = where(every, region=WHOLE_PROFILE)
+    counts = Counter(each for each in wholes["protocol"] if each == ordinary or each not in (CHECK_UP, *NOT_WHOLE))
+    for protocol in protocols_in_order(counts, ordinary):
+        for method in methods_in_order(Counter(where(wholes, protocol=protocol)["method"])):
+            note = f"From {METHODS.get(method, method)}. Protocol: {protocol}."
+            for figure in _over_cycles(where(every, protocol=protocol, method=method)):
+                yield replace(figure, page=PAGE, note=note, protocol=protocol, method=method)
+
+
+def _over_cycles(found: Rows) -> Iterator[Figure]:
+    for title, name, label in _OVER_CYCLES:
+        if np.isfinite(found[name]).any():
+            yield Figure(title, _by_region(found, name), "Cycle", label)
+    whole = where(found, region=WHOLE_PROFILE)
+    style: Literal["lines", "points"] = "lines" if len(whole) > 1 else "points"
+    curves = [Curve(whole["cycle"], whole[f"{n}_J_per_mol_K"], n.replace("_", " "), style=style) for n in _STATISTICS]
+    yield Figure("Statistics of the entropy profile", curves, "Cycle", _ENTROPY)
 
 
 def _by_region(found: Rows, name: str) -> list[Curve]:

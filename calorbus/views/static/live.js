@@ -63,6 +63,7 @@ async function updateStatus() {
     else showLink("lost", "Not live", "The hub does not answer, so no new readings arrive here.");
     setHtml(byId("nodes"), status.nodes);
     setHtml(byId("alerts"), status.alerts);
+    hideRepeats();
     if (String(status.cells) !== String(cellNames())) {
       byId("cell").replaceChildren(byId("cell").options[0], ...status.cells.map((cell) => new Option(cell, cell)));
       byId("views").hidden = status.cells.length < 2;
@@ -118,6 +119,16 @@ function showPages(view, pages, same, headingOf = () => null) {
     arrange(section, [headingOf(name), ...parts.map((part) => showPart(part, same))].filter(Boolean));
     return section;
   }));
+  plots.showChosen();
+  hideRepeats();
+}
+
+// The banner leaves out a warning that the page below it gives.
+function hideRepeats() {
+  const told = [...document.querySelectorAll("main:not([hidden]) .prose > p")].map((each) => each.textContent);
+  for (const alert of byId("alerts").querySelectorAll(".prose.warning")) {
+    alert.hidden = told.some((text) => text.includes(alert.querySelector("p").textContent));
+  }
 }
 
 function showCell(update, same) {
@@ -146,6 +157,8 @@ function showComparison(update, same) {
 
 function showOverview(update) {
   if (setHtml(byId("rack"), update.tiles)) arrangeTiles();
+  showIndex();
+  hideRepeats();
   return !update.complete;
 }
 

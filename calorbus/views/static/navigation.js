@@ -48,5 +48,5 @@ addEventListener("hashchange", ({ oldURL }) => {
 addEventListener("submit", (event) => event.preventDefault());
 addEventListener("change", ({ target }) => {
   if (target.id === "cell") choose({ view: "", cell: target.value });
-  if (["by", "axis", "cycle", "span"].includes(target.id)) choose({ [target.id]: target.value });
+  if (["by", "axis", "cycle", "span", "protocol", "method", "cycles"].includes(target.id)) choose({ [target.id]: target.value });
 });

@@ -32,7 +32,7 @@ function arrangeTiles() {
     blocks.at(-1).classList.add("group");
   }
   if (!grouped) blocks.push(block(urgent.length ? "Other cells" : "", rest));
-  rack.style.setProperty("--trend", `${tiles.length <= 4 ? 260 : tiles.length <= 10 ? 150 : tiles.length <= 20 ? 64 : 28}px`);
+  rack.style.setProperty("--trend", `${tiles.length <= 4 ? 220 : tiles.length <= 10 ? 150 : tiles.length <= 20 ? 64 : 28}px`);
   rack.style.setProperty("--tile", `${tiles.length <= 10 ? 320 : 228}px`);
   rack.replaceChildren(rack.querySelector("#tally"), ...blocks.filter((each) => each.querySelector(".tile")));
 }

@@ -49,13 +49,28 @@ class Plots {
     }
   }
 
-  set(element, figure) {
+  // It is drawn after the next `showChosen`.
+  set(element, whole) {
     const plot = this.plots.get(element) ?? { ranges: {}, hidden: new Set() };
-    this.plots.set(element, Object.assign(plot, { figure: unpacked(figure) }));
+    this.plots.set(element, Object.assign(plot, { whole, isNew: true, figure: plot.figure ?? { ...whole, curves: [] } }));
     this.watcher.observe(element);
     this.sizer.observe(element);
-    this.touch(element);
+  }
+
+  // Offers the choices that the plots have, and shows each as the reader has chosen.
+  showChosen() {
+    offer([...this.plots.values()].map((plot) => plot.whole));
+    const choice = String([wanted("protocol"), wanted("method"), namedCycles()]);
+    for (const [element, plot] of this.plots) {
+      const isOther = plot.choice !== choice && plot.whole.others;
+      if (!plot.isNew && !isOther) continue;
+      if (isOther) Object.assign(plot, { ranges: {}, hidden: new Set() });
+      Object.assign(plot, { figure: unpacked(asChosen(plot.whole)), isNew: false, choice });
+      showCaption(element, plot.figure);
+      this.touch(element);
+    }
     this.retime();
+    showIndex();
   }
 
   remove(element) {
@@ -126,7 +141,7 @@ class Plots {
     const layout = {
       ...structuredClone(figure.layout),
       width: plot.width, height: element.clientHeight,
-      margin: { l: narrow ? 52 : 68, r: 12, t: 26, b: 40 },
+      margin: { l: narrow ? 52 : 68, r: 12, t: 8, b: 40 },
       ...marks,
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: 0, maxheight: 160, bgcolor: "#fff0" },
       dragmode: matchMedia("(pointer: coarse)").matches ? plot.dragmode ?? false : plot.dragmode ?? "zoom",
@@ -155,7 +170,7 @@ class Plots {
       });
     }
     // A long legend makes the plot taller, not its curves flatter.
-    const more = Math.max(Math.round(element.querySelector(".legend .bg")?.getAttribute("height") ?? 0) - 30, 0);
+    const more = Math.max(Math.round(element.querySelector(".legend .bg")?.getAttribute("height") ?? 0) - 20, 0);
     if (more !== (plot.more ?? 0) && !again) {
       element.style.setProperty("--more", `${(plot.more = more)}px`);
       this.draw(element, plot, true);

@@ -41,12 +41,13 @@ async function show() {
   for (const element of [...plots.plots.keys()]) plots.remove(element);
   if (sheet !== shownSheet) plots.zoom = null;
   shownSheet = sheet;
-  if (view === "overview") return;
+  if (view === "overview") return plots.showChosen();
   const pages = view === "cell" ? cellPages(sheet) : comparisonPages();
   for (const section of sheet.querySelectorAll("section")) section.classList.toggle("behind", !pages.includes(section.dataset.page));
   const figures = await figuresOf(sheet);
   if (address !== location.hash) return;
   for (const [element, figure] of figures) if (!element.closest(".behind")) plots.set(element, figure);
+  plots.showChosen();
   plots.dropIdleZoom();
 }
 
@@ -54,6 +55,7 @@ async function show() {
 matchMedia("print").addEventListener("change", ({ matches }) => {
   if (!matches) return void show();
   for (const [element, figure] of shownSheet.figures ?? []) if (element.clientWidth) plots.set(element, figure);
+  plots.showChosen();
   plots.drawAll();
 });
 onDownload((element) => savePoints(plots.plots.get(element).figure));

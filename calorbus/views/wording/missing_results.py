@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from calorbus.api import Stream
 from calorbus.runtime.events import PROCESSOR_STUCK, PROCESSOR_WORKS, processor_code
-from calorbus.runtime.processing.plan import Plan, cells_read_by, plan_cell
+from calorbus.runtime.processing.plan import SWITCHED_OFF, Plan, cells_read_by, plan_cell
 from calorbus.runtime.processing.provenance import derived_streams
 from calorbus.views.drawing.panels import panels_of
 from calorbus.views.reading.cell_view import CellView
@@ -89,7 +89,8 @@ def main_causes(view: CellView, plan: Plan) -> dict[str, str]:
     if has_all and not stuck_processors(view):
         return {}
     found = shortfalls(view, plan, quick=True)
-    return {name: _first_cause(found, name) for name in MAIN_RESULTS if name in found and found[name].whole}
+    causes = {name: _first_cause(found, name) for name in MAIN_RESULTS if name in found and found[name].whole}
+    return {name: cause for name, cause in causes.items() if cause != SWITCHED_OFF}  # that was the user's wish
 
 
 def outdated(view: CellView, plan: Plan) -> list[str]:

@@ -7,7 +7,7 @@ for cell, verdict in verdicts(campaign).items():
 import math
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,13 @@ from calorbus.processors.ageing.protocols import NOT_WHOLE, commonest
 from calorbus.runtime.campaign.campaign import Campaign
 from calorbus.runtime.monitoring.health import span_text
 from calorbus.runtime.monitoring.recent_warnings import COUNTS_FOR_S
-from calorbus.views.parts import plus_minus, signed, utc_text
+from calorbus.views.parts import Figure, plus_minus, signed, utc_text
 from calorbus.views.reading.cell_view import CellView, Snapshot, cells_of
 from calorbus.views.reading.digests import where
 from calorbus.views.reading.experiment import ETIS, POTENTIOMETRIC, experiments
 from calorbus.views.reading.profiles import best_profile
 from calorbus.views.wording.experiments import dudt_range, outcome_of
+from calorbus.views.wording.labels import listed
 from calorbus.views.wording.missing_results import main_causes, plan_of
 from calorbus.views.wording.sensors import sensor_changes
 
@@ -128,6 +129,20 @@ def thousand_slopes(trend: Rows) -> str:
     slope, std = (1000 * float(trend[name][-1]) for name in ("slope_per_cycle", "slope_std_per_cycle"))
     is_exact = trend["scatter"][-1] <= 1e-7 * abs(trend["intercept"][-1])  # as simulated cells are
     return plus_minus(round(slope, 9), 0) if is_exact else plus_minus(slope, std)
+
+
+def with_grades(figure: Figure, view: CellView) -> Figure:
+    """A figure of entropy profiles says itself how far to trust them, since the verdict is about one only."""
+    quality, notes = view.rows("quality"), [figure.note]
+    drawn = {curve.cycle for curve in figure.curves}
+    for grade, words in (("rough", "is rough"), ("none", "cannot be trusted")):
+        graded = where(quality, grade=grade)["cycle"].tolist() if len(quality) else []
+        numbers = [f"{number:g}" for number in graded if number in drawn]
+        if len(numbers) == len(drawn) > 1:
+            notes.append(f"Each profile {words}.")
+        elif numbers:
+            notes.append(f"The profile {words} in cycle{'s' * (len(numbers) > 1)} {listed(numbers)}.")
+    return replace(figure, note=" ".join(notes).strip(), others=[with_grades(each, view) for each in figure.others])
 
 
 def _quality_of(view: CellView, profile: Rows) -> Quality:

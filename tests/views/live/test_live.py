@@ -12,7 +12,7 @@ import pytest
 
 from calorbus.runtime.nodes.node import Node
 from calorbus.views.live.node import run_live
-from calorbus.views.live.run_state import NodeState, alerts
+from calorbus.views.live.run_state import NodeState, alarm_banners, alerts
 from calorbus.views.reading.event_summary import EventSummary
 from tests.support.browser import drawn, opened, zoom_in
 from tests.support.processes import background, free_port, kill_tree, wait_for
@@ -58,7 +58,7 @@ def test_the_page_follows_a_run_and_notices_its_end(tmp_path, browser):
             zoomed = zoom_in(page, plot)
 
             measure(range(100, 200), 600)
-            page.locator("#alerts .error", has_text="Alarm 'burst', cell B <i>2").wait_for()
+            page.locator("#alerts .error", has_text="Alarm 'burst', cell B <i>2").filter(has_text="is 601").wait_for()
             plot.scroll_into_view_if_needed()
             page.locator("#now", has_text="601 kPa").wait_for()
             assert plot.evaluate("plot => plot.layout.xaxis.range") == zoomed
@@ -68,6 +68,11 @@ def test_the_page_follows_a_run_and_notices_its_end(tmp_path, browser):
             page.get_by_role("heading", name="Signals cell B <i>2").wait_for()
             plot = drawn(page, "Pressure (gauge)").element_handle()
             page.wait_for_function("plot => plot.data[0].y.length == 200", arg=plot)
+            page.get_by_role("tab", name="Summary").click()
+            page.get_by_role("heading", name="Verdict").wait_for()
+            text = page.locator("body").inner_text()
+            assert text.count("Alarm 'burst'") == 1
+            assert text.index("Verdict") < text.index("source-gauge")
             page.get_by_role("tab", name="Events").click()
             page.locator('[data-page="Events"] tr.warning', has_text="Alarm 'burst' is raised").wait_for()
             assert not page.problems
@@ -140,14 +145,15 @@ def test_alerts_are_what_stands_now_and_what_the_last_day_brought():
         EventSummary(99 * hour, "A", "fbg", "info", "Working again.", 1),
         *(EventSummary(98 * hour, cell, "fbg", "error", "No answer.", 1) for cell in "AB"),
         EventSummary(97 * hour, "A", "cycler", "error", "The file is gone.", 1),
+        EventSummary(96 * hour, "A", "monitor", "warning", "Alarm 'hot' is raised: It is 60.5 °C.", 1),
         EventSummary(70 * hour, "A", "heat", "warning", "Long ago.", 1),
     ]
     raised = [EventSummary(hour, "A", "hot", "error", "It is 61 °C.", 1)]
     nodes = [NodeState("hub", "running", "info", ""), NodeState("cycler", "retrying", "error", "The file is gone.")]
     found = list(alerts(raised, nodes, events, 100 * hour))
     assert [each.text for each in found] == [
-        "It is 61 °C.",
         "The file is gone.",
         "No answer. Since then: Working again.",
     ]
     assert "cell A, cell B" in found[-1].title
+    assert [each.text for each in alarm_banners(raised, {})] == ["When it was raised: It is 61 °C."]

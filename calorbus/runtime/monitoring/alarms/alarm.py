@@ -69,6 +69,8 @@ class Alarm:
     def __init__(self, name: str, rule: AnyRule, target: Target, state: AlarmState, max_gap_s: float) -> None:
         self.name, self.rule, self.target, self.state, self._max_gap_s = name, rule, target, state, max_gap_s
         self._unit = next((f.unit for s in target.streams for f in s.fields if f.name == target.field), "")
+        self.present: tuple[int, str] | None = None
+        """While it is raised: the time of the newest value, and words for it."""
 
     def take(self, block: Block, running_s: float) -> list[Change]:
         """Judge the next rows of one of the target's streams."""
@@ -114,6 +116,7 @@ class Alarm:
             departure = np.array([comparison.value - comparison.norm.median])
             state.judged_ns = int(time_ns[0])
             flipped = state.latch.feed(time_ns, departure, (-limit, limit), rule.hold_s, rule.hysteresis)
+            self.present = (state.judged_ns, self._describe_cycle(comparison, limit)) if state.latch.active else None
             if flipped or not (state.text or changes):
                 text = self._describe_cycle(comparison, limit) if flipped else _WATCHING
                 changes.append(Change(state.judged_ns, state.latch.active, float(departure[0]), text))
@@ -155,6 +158,10 @@ class Alarm:
         for index in flips:
             active, value = not active, float(values[index])
             changes.append(Change(int(time_ns[index]), active, value, self._describe(active, value, limits) + note))
+        if not active:
+            self.present = None
+        elif len(judged := np.flatnonzero(~np.isnan(values))):
+            self.present = int(time_ns[judged[-1]]), self._describe(True, float(values[judged[-1]]), limits) + note
         return changes
 
     def _describe_cycle(self, comparison: Comparison, limit: float) -> str:
@@ -163,7 +170,8 @@ class Alarm:
 
         group = f"group {self.target.group}" if self.target.group else "the cells without a group"
         quantity = "the state of health" if self.target.field == "soh" else self.target.field
-        distance = f"more than {amount(limit)} from" if self.state.latch.active else f"within {amount(limit)} of"
+        is_beyond = abs(comparison.value - comparison.norm.median) > limit
+        distance = f"more than {amount(limit)} from" if is_beyond else f"within {amount(limit)} of"
         return (
             f"In cycle {comparison.cycle}, {quantity} is {amount(comparison.value)}. "
             f"That is {distance} the median of {group} ({amount(comparison.norm.median)})."
@@ -183,5 +191,5 @@ class Alarm:
         if isinstance(rule, RateOfRise):
             verb, unit = "changes by", f"{'K' if unit == '°C' else unit}/min"
         side, limit = ("below", limits[0]) if value < limits[0] else ("above", limits[1])
-        beyond = f", {side} the limit of {limit:g} {unit}" * active
+        beyond = f", {side} the limit of {limit:g} {unit}" * (not limits[0] <= value <= limits[1])
         return f"{subject} {verb} {value:.6g} {unit}".rstrip() + f"{beyond.rstrip()}."

@@ -59,12 +59,14 @@ class AlarmSet:
 
     def wire(self, streams: Sequence[Stream], now_ns: int) -> list[str]:
         """Attach the rules to the catalogue's newest revisions. Returns the mistakes in them."""
+        before = {key: alarm.present for key, alarm in self._alarms.items()}
         self._alarms, self.by_topic, self._groups, self._compared_at = {}, {}, {}, {}
         for name, rule in self.rules.items():
             for target in targets_of(self._campaign, rule, streams):
                 key, cell = (target.cell, name, target.subject), self._campaign.cells.get(target.cell)
                 state = self.states.setdefault(key, AlarmState())
                 self._alarms[key] = Alarm(name, rule, target, state, cell.max_gap_s if cell else math.inf)
+                self._alarms[key].present = before.get(key)
                 for stream in target.streams:
                     self.by_topic.setdefault(stream.topic, []).append(self._alarms[key])
                 if isinstance(rule, Outlier):
@@ -78,6 +80,10 @@ class AlarmSet:
             del self.states[key]
         mistakes = (mistake_in(self._campaign, name, rule, streams) for name, rule in self.rules.items())
         return [str(mistake) for mistake in mistakes if mistake]
+
+    def present(self) -> list[tuple[str, str, int, str]]:
+        """For each raised alarm: its cell, its rule, and the time and the words of its newest value."""
+        return [(cell, name, *alarm.present) for (cell, name, _), alarm in self._alarms.items() if alarm.present]
 
     def take(self, block: Block, now_ns: int, running_s: float) -> None:
         """Judge a block's rows with each alarm that watches its topic."""
