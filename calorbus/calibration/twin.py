@@ -164,7 +164,7 @@ def _resistances(cycles: dict[int, Rows], tables: Tables, ocv_degC: float) -> tu
     steps_s = [np.r_[_BETWEEN_CYCLES_S, np.diff(each.time_ns) / 1e9] for each in cycles.values()]
     reference_degC = float(np.nan_to_num(ocv_degC, nan=25.0))
     cell_degC = np.nan_to_num(rows["cell_degC"], nan=reference_degC)
-    ocv_V = np.interp(rows["soc"], *tables[OCV].values(), left=np.nan, right=np.nan)
+    ocv_V = np.interp(rows["soc"], tables[OCV]["soc"], tables[OCV]["ocv_V"], left=np.nan, right=np.nan)
     if tables[ENTROPY]:
         ocv_V += np.interp(rows["soc"], *tables[ENTROPY].values()) / 1000 * (cell_degC - reference_degC)
     if np.count_nonzero(np.isfinite(ocv_V) & (rows["current_A"] != 0)) < _FEWEST_LOADED_ROWS:

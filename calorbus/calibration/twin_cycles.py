@@ -21,7 +21,7 @@ def one_of_each_kind(stored: StoredCell, reference: int) -> list[int]:
     capacity_Ah = np.interp([reference, *numbers], ordinary["cycle"], ordinary["discharge_Ah"])
     is_usable = (cycles["protocol"] != GAP) & ~(np.abs(capacity_Ah[1:] / capacity_Ah[0] - 1) > _SAME_AGE)
     chosen: list[int] = []
-    for row in sorted(np.flatnonzero(is_usable), key=lambda row: abs(numbers[row] - reference)):
+    for row in sorted(np.flatnonzero(is_usable).tolist(), key=lambda row: abs(numbers[row] - reference)):
         is_as_warm = np.abs(peaks_degC[chosen] - peaks_degC[row]) < _SAME_PEAK_K
         if not (is_as_warm & (cycles["protocol"][chosen] == cycles["protocol"][row])).any():
             chosen.append(row)

@@ -113,7 +113,7 @@ def fit_activation_K(
 
     factors = (arrhenius(cell_degC, float(cell_degC.mean()), each_K) for each_K in _ACTIVATIONS_K)
     misfits_V = [fit_resistances(time_s, current_A, voltage_V, soc, ocv_V, each).misfit_V for each in factors]
-    finer_K = np.linspace(*_ACTIVATIONS_K[[0, -1]], 161)
+    finer_K = np.linspace(_ACTIVATIONS_K[0], _ACTIVATIONS_K[-1], 161)
     return float(finer_K[np.argmin(CubicSpline(_ACTIVATIONS_K, np.square(misfits_V))(finer_K))])
 
 
