@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calorbus.api import Block, Cell, Field, Rows, Stream, UserError
+from calorbus.api.gaps import PACE_ROWS
 from calorbus.bus.rows import Column
 from calorbus.bus.store import Store
 from calorbus.results.tables import Selection, chosen_names, has_cycles, table_of
@@ -21,6 +22,9 @@ from calorbus.views.reading.digests import completed
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+_SLOWEST_LOG_S = 2 * 3600.0
+"""What is a gap depends on the pace of the rows before it, so those around a selection are read too."""
 
 
 def joined(
@@ -104,7 +108,7 @@ class _Join:
 
     def _by_time(self, other: Stream, fields: Sequence[Field]) -> dict[str, Column]:
         """The aligner leaves out rows whose time runs backwards. They stay, and their values are not known."""
-        times, margin_ns = self.rows.time_ns, int(self._max_gap_s * 1e9) + 1
+        times, margin_ns = self.rows.time_ns, int(PACE_ROWS * max(self._max_gap_s, _SLOWEST_LOG_S) * 1e9)
         near = Selection(int(times.min()) - margin_ns, int(times.max()) + margin_ns)
         cache, number = RowCache(), Field("row_of_join", kind="int")
         cache.add(Block("first", 0, Rows(times, {number.name: np.arange(len(times))})))

@@ -21,11 +21,11 @@ def with_logger(folder, cycler_s, logger, more=""):
 
 
 LOGGER = Rows(
-    np.array([10, 20, 100, 110]) * S,
-    surface_degC=[20.0, 30.0, 40.0, 50.0],
-    step=[1, 2, 3, 4],
-    word=["a", "b", "c", "d"],
-    voltage_V=[5.0, 5.0, 5.0, 5.0],
+    np.array([4, 6, 8, 10, 20, 100, 110]) * S,
+    surface_degC=[20.0, 20.0, 20.0, 20.0, 30.0, 40.0, 50.0],
+    step=[1, 1, 1, 1, 2, 3, 4],
+    word=list("aaaabcd"),
+    voltage_V=5.0,
 )
 
 
@@ -41,6 +41,13 @@ def test_floats_are_interpolated_others_are_held_and_nothing_crosses_a_gap_or_an
     part = results.frame("A", ["cycler", "log"], start=11, end=13, fields=["step", "surface_degC"])
     assert part.to_dict("list") == {"step": [1], "surface_degC": [22]} and part["step"].dtype == np.int64
     assert list(results.frame("A", ["cycler", "log"], start=500)) == list(frame)
+
+
+def test_a_selection_changes_neither_what_is_a_gap_nor_what_a_slow_log_gives(tmp_path):
+    assert with_logger(tmp_path, [60], LOGGER).frame("A", ["cycler", "log"])["surface_degC"].isna().all()
+    (tmp_path / "slow").mkdir()
+    slow = Rows(np.arange(10) * 600 * S, surface_degC=np.arange(10.0))
+    assert with_logger(tmp_path / "slow", [3300], slow).frame("A", ["cycler", "log"])["surface_degC"].tolist() == [5.5]
 
 
 def test_a_row_whose_time_runs_backwards_stays_without_partners(tmp_path):
