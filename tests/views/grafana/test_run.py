@@ -38,6 +38,8 @@ def test_a_run_with_a_killed_server_equals_the_archive_and_answers_every_query(t
             for database in ("lab", "lab2"):
                 assert_equals_archive(store, server, database)
             fill_empty_panels(campaign, store, int(start.timestamp()) * 10**9)
+        server.kill()  # until it restarts, InfluxDB 1.6 may not find a series that was deleted and written again
+        server.start()
         source, dashboards = exported(campaign, "proxied")
         missing = empty_columns(dashboards, source, (int(start.timestamp()) * 10**9, time.time_ns()))
         for dashboard in dashboards.values():
@@ -45,7 +47,7 @@ def test_a_run_with_a_killed_server_equals_the_archive_and_answers_every_query(t
             flaws = flaws_in(run_dashboard(dashboard, source, span_ns, "A1"), span_ns)
             assert not {place: found for place, found in flaws.items() if any(flaw.is_fault for flaw in found)}
     assert len(missing) > 50
-    assert not {query: columns for query, columns in missing.items() if columns}
+    assert not [(place, columns) for (place, _), columns in missing.items() if columns]
 
 
 def run_through_an_outage(path, server):
@@ -89,7 +91,9 @@ def fill_empty_panels(campaign, store, first_ns):
             needed = {name for panel in panels_of(campaign, stream) for name in (*panel.y, panel.x, panel.std) if name}
             is_compared = stream.name in {quantity.stream for quantity in (*TRENDS, *CURVES)}  # at cycle 2
             if is_compared or not len(rows) or not all(np.isfinite(rows[name]).any() for name in needed):
-                write(stream, made_up(stream, first_ns, 2))
+                write(stream, Rows.concat([made_up(stream, first_ns, 2), rows]))
+            elif stream.revision:  # a sink without a position clears the results, and expects them all again
+                write(stream, rows)
         write(HEALTH_STREAM, made_up(HEALTH_STREAM, first_ns, 1))  # days of disk left take an hour to know
         for cell in [*campaign.cells, "_system"]:
             events = event_stream(cell, "test")
