@@ -16,6 +16,8 @@ _SPIKE_S = 50.0
 """A jump must be faster than the field's `spike` in this time. Slower ones are real, in a slow log."""
 _RETURN_SHARE, _CLEAN_RETURN_SHARE, _CLEAN_SPIKE_S = 0.3, 0.02, 10.0
 """Between slow rows a real excursion can fade. It counts only if it is five times as fast, and leaves no trace."""
+_PULSE_K_PER_S, _PULSE_K = 0.1, 1.5
+"""The entropic heat of a 10C pulse can move a cell this fast and far, and that of the opposite pulse moves it back."""
 _CURRENT_STEP_SHARE, _UNEXPLAINED_FACTOR = 0.05, 5
 """No current takes a cell's voltage to a fifth, or to five times as much."""
 _LASTING_ROWS = 10
@@ -141,6 +143,8 @@ def _may_be_real(rows: Rows, noise: float, limits: Limits) -> bool:
     if limits.recovery_s == np.inf:
         return False
     size, took_s = abs(values[-2] - before), (rows.time_ns[-1] - rows.time_ns[-2]) / 1e9
+    if limits.follows_load and size < min(_PULSE_K_PER_S * took_s, _PULSE_K):
+        return True
     clean_share = _CLEAN_RETURN_SHARE if size > limits.spike * took_s / _CLEAN_SPIKE_S else 0.0
     return bool(abs(values[-1] - before) + noise > size * max(np.exp(-took_s / limits.recovery_s), clean_share))
 
