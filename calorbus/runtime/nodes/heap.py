@@ -5,14 +5,14 @@ import sys
 
 import psutil
 
-_WORTH_TRIMMING_BYTES = 4 << 20
+_GROWTH_WORTH_TRIMMING = 1.02
 """Space that is given back is slow to use again, so a process that has grown by less keeps it."""
 
 
 class Heap:
     """Cached rows stay for long, between arrays that come and go. The GNU C library keeps the holes between them.
 
-    A worker's size would thus creep up to that of its most scattered moment. Other systems' libraries need no help.
+    A node's size would thus creep up to that of its most scattered moment. Other systems' libraries need no help.
     """
 
     def __init__(self) -> None:
@@ -21,6 +21,6 @@ class Heap:
 
     def trim(self) -> None:
         """Call this between pieces of work."""
-        if self._trim and self._process.memory_info().rss > self._trimmed_bytes + _WORTH_TRIMMING_BYTES:
+        if self._trim and self._process.memory_info().rss > self._trimmed_bytes * _GROWTH_WORTH_TRIMMING:
             self._trim(0)
             self._trimmed_bytes = self._process.memory_info().rss

@@ -27,6 +27,7 @@ from calorbus.runtime.monitoring.judge import judge
 from calorbus.runtime.monitoring.size import has_many_cells, status_rest_s
 from calorbus.runtime.monitoring.time_order import TimeOrder
 from calorbus.runtime.monitoring.tracker import HealthSnapshot, HealthTracker
+from calorbus.runtime.nodes.heap import Heap
 from calorbus.runtime.nodes.node import Node
 
 log = logging.getLogger(__name__)
@@ -46,10 +47,11 @@ def run_monitor(node: Node) -> None:
     """Watch until the node is stopped, and then judge the last rows."""
     check_rules(node.campaign)
     with Link(node.campaign.hub, timeout_s=2) as link:
-        monitor = Monitor(node, Subscriber(link))
+        monitor, heap = Monitor(node, Subscriber(link)), Heap()
         try:
             while not node.stopping.is_set():
                 if not monitor.round():
+                    heap.trim()
                     node.pause(_LOOK_S if monitor.has_met_hub else 0.1)
             deadline_s = time.monotonic() + _LAST_ROWS_S
             while monitor.round() and time.monotonic() < deadline_s:
