@@ -1,7 +1,7 @@
 """The entropy profile by region, and how it follows the cell's health."""
 
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import AfterValidator, PositiveInt
@@ -9,29 +9,22 @@ from pydantic import Field as Limits
 
 from calorbus import api
 from calorbus.api import Field, Panel, Rows
-from calorbus.physics.entropy_band import POLARISATION_SHARE, Conditions, drift_std_mV_per_K
 from calorbus.physics.fingerprint import (
     NVPF_AH_PER_G,
     NVPF_REGIONS,
-    drift_at_equal_ocv,
     plateau_step_soc,
     region_weights,
 )
-from calorbus.physics.thermodynamics import Floats, entropy_J_per_mol_K
-from calorbus.physics.trends import lines, no_moments, with_point
+from calorbus.physics.trends import lines, with_point
+from calorbus.processors.ageing.drift import LEAST_COVERAGE, Drift, Series, drift_in, new_series
 from calorbus.processors.ageing.per_cycle import Cycle, PerCycle
 from calorbus.processors.ageing.protocols import NOT_WHOLE, OTHER
-from calorbus.processors.streaming.accumulators import known_mean
 
 WHOLE_PROFILE = "all"
-_SPACING, _LEAST_COVERAGE = 0.01, 0.5
+_SPACING = 0.01
 _QUANTILES = {"lowest": 0, "lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75, "highest": 1}
 CHECK_UP = "check-up"
 _RANKS = {CHECK_UP: 0, "fit": 1, "pair": 2}
-_SAME_OCV_STD_V = 0.001
-"""How well the OCVs of two like cycles match, before the cell's resistance has changed."""
-_KELVIN = 298.0
-_OCV_SOURCES = ("voltage fit", "check-up", "slower run", "GITT", "table", "")
 _BY = ("protocol", "method", "region")
 
 
@@ -42,41 +35,6 @@ def _checked(regions: dict[str, tuple[float, float]]) -> dict[str, tuple[float, 
         if not -1 <= low < high <= 2:
             raise ValueError(f"region '{name}' must be [low, high] in state of charge from 0 to 1, such as [0.2, 0.45]")
     return regions
-
-
-def _conditions(curve: Rows, weights: Floats) -> Floats:
-    """The fields of `Conditions`, for each region. Neighbouring points err together, so their errors are averaged."""
-    random = curve["dudt_repeatability_mV_per_K"]
-    systematic = np.sqrt(np.maximum(curve["dudt_std_mV_per_K"] ** 2 - random**2, 0))
-    ocv_source = 0 if curve["check_up"][0] else _OCV_SOURCES.index(curve["ocv_origin"][0])
-    columns = (curve["dudt_mV_per_K"], random, systematic, np.nan_to_num(curve["loss_mV_per_K"]))
-    return np.array(
-        np.broadcast_arrays(*(weights @ column for column in columns), curve["energy_balance"][0], ocv_source)
-    )
-
-
-def _against_ocv(curve: Rows, weights: Floats) -> dict[str, Any]:
-    known = np.isfinite(curve["ocv_V"])
-    return {
-        "ocv_V": curve["ocv_V"][known],
-        "entropy": curve["entropy_J_per_mol_K"][known],
-        "weights": np.ascontiguousarray(weights[:, known]),
-        "polarisation_V": known_mean(curve["loss_mV_per_K"]) * _KELVIN / 1000,
-        "origin": curve["ocv_origin"][0],
-    }
-
-
-def _drift_at_ocv(then: dict[str, Any] | None, now: dict[str, Any]) -> tuple[Floats | float, Floats | float]:
-    """Each region's drift at equal OCV, and the error that a mismatch of the two OCVs makes. A plateau's is large."""
-    if not then or len(now["ocv_V"]) < 2:
-        return np.nan, np.nan
-    unlike_V = now["polarisation_V"] - then["polarisation_V"] * (now["origin"] == then["origin"])
-    std_V = np.hypot(_SAME_OCV_STD_V, POLARISATION_SHARE * unlike_V)
-    (drift, covered), (above, _), (below, _) = (
-        drift_at_equal_ocv(then["ocv_V"], then["entropy"], then["weights"], now["ocv_V"] + shift_V, now["entropy"])
-        for shift_V in (0, std_V, -std_V)
-    )
-    return np.where(covered >= _LEAST_COVERAGE, drift, np.nan), np.hypot(above - drift, below - drift) / 2**0.5
 
 
 class Fingerprint(PerCycle):
@@ -143,12 +101,8 @@ class Fingerprint(PerCycle):
 
     def start(self) -> None:
         super().start()
-        self.references: dict[str, Floats] = {}
-        self.moments: dict[str, Floats] = {}
-        self.conditions: dict[str, Floats] = {}
-        """For each series and region, what the errors of its reference depend on."""
-        self.profiles: dict[str, dict[str, Any]] = {}
-        """Each series' reference profile against the OCV."""
+        self.series: dict[str, Series] = {}
+        """By protocol and method."""
         self.best_rank = len(_RANKS)
         self.last_check_up = np.inf
         self.step_soc = 0.5
@@ -162,28 +116,22 @@ class Fingerprint(PerCycle):
         low, high = np.transpose(list(regions.values()))
         weights = region_weights(soc, _SPACING, low, high)
         coverage = weights.sum(axis=1) / (high - low)
-        covered = coverage >= _LEAST_COVERAGE
+        covered = coverage >= LEAST_COVERAGE
         weights /= np.where(covered, weights.sum(axis=1), np.nan)[:, None]
         mean = (weights * entropy).sum(axis=1)
         method = curve["method"][0]
         protocol = CHECK_UP if is_check_up else cycle["protocol"]
         key = f"{protocol}/{method}"
         rank = self._rank(method, cycle["cycle"], is_check_up=is_check_up)
-        now = _conditions(curve, weights)
-        then = self.conditions.get(key, np.full(now.shape, np.nan))
-        reference = self.references.get(key, np.full(len(mean), np.nan))
-        moments = self.moments.get(key, no_moments(2, len(mean)))
+        series = self.series.setdefault(key, new_series(len(mean)))
+        drift = Drift(*np.full((4, len(mean)), np.nan))
         if cycle["cycle"] >= self.settings.reference_cycle:
-            then, reference = np.where(np.isnan(reference), now, then), np.where(np.isnan(reference), mean, reference)
-        if cycle["cycle"] >= self.settings.reference_cycle and (is_check_up or cycle["comparable"]):
-            self.conditions[key], self.references[key] = then, reference
-            health = [[cycle["discharge_Ah"]], [cycle["delta_voltage_V"]]]
-            moments = self.moments[key] = with_point(moments, health, mean)
-            if np.isfinite(curve["ocv_V"]).any():
-                self.profiles.setdefault(key, _against_ocv(curve, weights))
-        drift_std = entropy_J_per_mol_K(drift_std_mV_per_K(Conditions(*now), Conditions(*then)))
-        at_ocv, from_ocv_std = _drift_at_ocv(self.profiles.get(key), _against_ocv(curve, weights))
-        fit = lines(moments)
+            is_like = is_check_up or bool(cycle["comparable"])
+            drift = drift_in(series, curve, weights, may_be_reference=is_like)
+            if is_like:
+                health = [[cycle["discharge_Ah"]], [cycle["delta_voltage_V"]]]
+                series["moments"] = with_point(series["moments"], health, drift.at_soc)
+        fit = lines(series["moments"])
         order = np.argsort(entropy)
         below = np.nan_to_num(np.cumsum(weights[:, order], axis=1))
         places = {name: (below >= np.clip(share, 1e-9, 1 - 1e-9)).argmax(axis=1) for name, share in _QUANTILES.items()}
@@ -198,10 +146,10 @@ class Fingerprint(PerCycle):
             soc_high=high,
             coverage=np.minimum(coverage, 1),
             mean_J_per_mol_K=mean,
-            drift_J_per_mol_K=mean - reference,
-            drift_std_J_per_mol_K=drift_std,
-            drift_at_ocv_J_per_mol_K=at_ocv,
-            drift_at_ocv_std_J_per_mol_K=np.hypot(drift_std, from_ocv_std),
+            drift_J_per_mol_K=drift.at_soc,
+            drift_std_J_per_mol_K=drift.at_soc_std,
+            drift_at_ocv_J_per_mol_K=drift.at_ocv,
+            drift_at_ocv_std_J_per_mol_K=drift.at_ocv_std,
             preferred=int(rank == self.best_rank),
             pearson_capacity=fit.pearson[0],
             pearson_delta_voltage=fit.pearson[1],

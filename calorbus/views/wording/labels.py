@@ -10,6 +10,8 @@ from calorbus.bus.units import unit_of
 _SPOKEN = {
     "soc": "state of charge",
     "soh": "state of health",
+    "lli": "loss of lithium",
+    "lam": "loss of active material",
     "dudt": "dU/dT",
     "ocv": "OCV",
     "dqdv": "dQ/dV",
