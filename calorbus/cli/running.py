@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import typer
@@ -23,8 +23,13 @@ from calorbus.runtime.supervision.supervisor import supervise
 from calorbus.views.live import live_nodes
 
 
-def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequence[NodeSpec] = ()) -> bool:
-    """True if it ran until done; False if it was stopped. `more_nodes` run only if the campaign needs the bus."""
+def run_in_terminal(
+    campaign: Campaign, *, until_done: bool, more_nodes: Sequence[NodeSpec] = (), warned: set[str] | None = None
+) -> bool:
+    """True if it ran until done; False if it was stopped. `more_nodes` run only if the campaign needs the bus.
+
+    The warnings that it prints are added to `warned`.
+    """
     for label, why in campaign.registry.skipped.items():
         say(f"The plugin {label} is skipped: {why}")
     if warning := size_warning(campaign):
@@ -45,23 +50,32 @@ def run_in_terminal(campaign: Campaign, *, until_done: bool, more_nodes: Sequenc
             news = News(until_done=False)
             done = supervise(campaign, specs, stop, watch=lambda status: display.show(news.in_status(status)))
         display.say(f"{'Done' if done else 'Stopped'}: {display.rows}.")
+    if warned is not None:
+        warned |= display.warned
     return done
 
 
 def run_to_report(path: Path, *, live: bool) -> None:
     """Run a campaign until it is done, then write its report beside it and print the report's path."""
     campaign = Campaign(path)
-    if not run_in_terminal(campaign, until_done=True, more_nodes=live_nodes(campaign) if live else ()):
+    warned: set[str] = set()
+    if not run_in_terminal(campaign, until_done=True, more_nodes=live_nodes(campaign) if live else (), warned=warned):
         raise typer.Exit(130)
-    print_report(campaign)
+    print_report(campaign, warned=warned)
 
 
-def print_report(campaign: Campaign, out: Path | None = None, cycles: tuple[int, ...] = ()) -> None:
-    """Write the report, by default beside the campaign file, and print its path."""
+def print_report(
+    campaign: Campaign, out: Path | None = None, cycles: tuple[int, ...] = (), warned: Collection[str] = ()
+) -> None:
+    """Write the report, by default beside the campaign file, and print its path and the warnings not yet `warned`."""
     from calorbus.views.pages.report import write_report
 
+    def say_if_new(line: str) -> None:
+        if not any(warning in line for warning in warned):
+            say(line)
+
     out = out or campaign.path.with_name("report.html")
-    write_report(campaign, out, say, cycles=cycles)
+    write_report(campaign, out, say_if_new, cycles=cycles)
     print(out)
 
 
@@ -75,6 +89,7 @@ class _Display:
         self._shown_s = -math.inf
         self._line = ""
         self.rows = "no rows"
+        self.warned: set[str] = set()
 
     def say(self, message: str) -> None:
         self._console.write(f"\r{message:<{len(self._line)}}\n" if self._terminal else f"{message}\n")
@@ -82,6 +97,7 @@ class _Display:
     def show(self, progress: Progress) -> None:
         for message in (*progress.faults, *(f"Warning for {cell}: {text}" for cell, text in progress.warnings)):
             self.say(message)
+        self.warned.update(text for _, text in progress.warnings)
         self.rows = f"{progress.rows:,} rows stored"
         if time.monotonic() - self._shown_s >= self._every_s:
             line = self.rows if math.isnan(progress.share) else f"{progress.share:4.0%}, {self.rows}"
