@@ -133,7 +133,9 @@ def _items(data: Any, label: str) -> list[tuple[str, Any, Mapping[str, Any]]]:
         labelled = [(f"{label}[{place}]", each) for place, each in enumerate(data)]
     else:
         labelled = [(label, data)]
-    items = [(name, each[0], each[1]) if _has_options(each) else (name, each, {}) for name, each in labelled]
+    items: list[tuple[str, Any, Mapping[str, Any]]] = [
+        (name, each[0], each[1]) if _has_options(each) else (name, each, {}) for name, each in labelled
+    ]
     if not items:
         raise UserError(f"{label} is an empty list. Give a cycler's frame or path, and any loggers'.")
     for name, each, options in items:

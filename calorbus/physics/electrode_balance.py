@@ -68,14 +68,15 @@ def locate_by_ocv(
         own = _smooth_error(charge_mAh, std_V) + shared_errors.T @ shared_errors
         own += np.diag(_POINT_STD_V**2 + rough_V**2 + (slipped_V / 2) ** 2)
         table_errors = _table_errors(charge_mAh, values, positive, negative)
-        weights = np.linalg.inv(own + table_errors @ table_errors.T)
+        weights = np.linalg.inv(own + table_errors @ table_errors.T).astype(np.float64)
         gain = _gain(slopes, weights)
         step = _DAMPING * gain @ (ocv_V - np.subtract(*curves_at(charge_mAh, values, positive, negative)))
-        values = values + step / max(1, 10 * np.abs(step[:2] / values[:2]).max())  # a mass moves by a tenth at most
+        mass_change = float(np.abs(step[:2] / values[:2]).max())
+        values = values + (step if mass_change <= 0.1 else step * 0.1 / mass_change)  # by a tenth at most
     residual = ocv_V - np.subtract(*curves_at(charge_mAh, values, positive, negative))
     # What the tables' errors cannot explain is larger noise of the points.
     excess = max(float(residual @ weights @ residual) / max(len(side) - 4, 1), 1)
-    hysteresis_V = side @ residual / max(side @ side, 1)
+    hysteresis_V = side @ residual / max(float(side @ side), 1.0)
     misfit_V = float(np.sqrt(np.mean((residual - side * hysteresis_V) ** 2)))
     return Located(values, excess * gain @ own @ gain.T, excess**0.5 * gain @ table_errors, misfit_V)
 

@@ -38,7 +38,7 @@ def steep_ocv_V(
     That is only roughly so, and the result is all NaN unless it is clearly off the line between the two OCVs.
     """
     (before_V, after_V), (ohmic_V, transport_V) = relaxed_V, parts_V
-    ocv_V = np.clip(loaded_V - direction * (ohmic_V + transport_V * np.sqrt(done)), *sorted(relaxed_V))
+    ocv_V = np.clip(loaded_V - direction * (ohmic_V + transport_V * np.sqrt(done)), min(relaxed_V), max(relaxed_V))
     off_line_V = np.abs(ocv_V - (before_V + done * (after_V - before_V)))
     is_steep = off_line_V.max(initial=0) > _UNSURE_SHARE * abs(transport_V) + _UNSURE_V
     return ocv_V if is_steep else np.full(len(done), np.nan)

@@ -32,7 +32,7 @@ def flaws_of(panel: Json, answers: Sequence[Sequence[Frame]], span_ms: int) -> I
     frames = [frame for answer in answers for frame in answer]
     queries = [target["query"] for target in panel["targets"]]
     splits = (step for step in panel.get("transformations", ()) if step["id"] == "partitionByValues")
-    by = next((step["options"]["fields"] for step in splits), [])
+    by: list[str] = next((step["options"]["fields"] for step in splits), [])
     if panel["type"] == "xychart" and any(None in values for frame in frames for values in frame.values()):
         yield Flaw(f"Values that are not known would be drawn as 0. {_OWN_FAULT}", is_fault=True)
     of_any_method = (query for query in queries if '"method" =' not in query and "method" not in by)

@@ -23,7 +23,7 @@ def experiments(view: CellView) -> list[str]:
     if not present:
         return []
     cycles = view.rows("cycles")
-    whole = cycles["cycle"][~np.isin(cycles["protocol"], NOT_WHOLE)] if len(cycles) else []
+    whole = cycles["cycle"][~np.isin(cycles["protocol"], NOT_WHOLE)] if len(cycles) else np.empty(0)
     steady = np.setdiff1d(whole, unsteady_cycles(view))
     return [name for name in present if len(steady) <= _SIDE_CYCLES[name]]
 
