@@ -90,6 +90,7 @@ def test_an_alarm_is_sent_once_across_a_kill_and_status_tells_it_all(tmp_path):
             psutil.Process(pid := monitor_pid()).kill()
             wait_for(lambda: monitor_pid() != pid)
             assert status(path)[0] == 2
+            wait_for(lambda: 1 in stored(data, "_system", "health").columns.get("alarms_active", ()))
             (tmp_path / "hot").unlink()
             wait_for(lambda: len(web.messages) == 2)
             when(0)
