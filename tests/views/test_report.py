@@ -26,7 +26,7 @@ def report(tmp_path_factory):
     """Cell A has a whole cycle. Another, with markup for a name, has a lone gauge with gaps and a warning."""
     folder = tmp_path_factory.mktemp("report")
     campaign = finished_campaign(folder, damay.CELL, {"cycler": damay.logged(damay.truth(step_s=5.0))})
-    rows = Rows(damay.START_NS + np.array([0, 1, 2, 1000, 2000, 2001]) * 10**9, peak_nm=1550 + np.arange(6) / 1e5)
+    rows = Rows(damay.START_NS + np.array([0, 1, 2, 400, 2000, 2001]) * 10**9, peak_nm=1550 + np.arange(6) / 1e5)
     provenance = {"settings": {"url": "http://me:hunter2@127.0.0.1/"}}
     append(campaign, replace(stream_of(MARKUP, "gauge", rows), provenance=provenance), rows)
     warning = Rows(damay.START_NS, level="warning", source="gauge", code="", message=f"</script>{MARKUP}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from calorbus.bus.rows import Column
+from calorbus.views.drawing.choices import ALL
 from calorbus.views.drawing.looks import PALETTE, Looks
 from calorbus.views.drawing.thinning import Thinned
 from calorbus.views.parts import Curve, Figure
@@ -17,6 +18,7 @@ _TIME_POINTS = 3
 """A figure against time gets this many times more: the script thins it again to what the zoom shows."""
 _FEWEST_POINTS, _FAIR_POINTS, _FEWEST_SHADES = 16, 80, 4
 _OTHERS_SHARE, _SPARE_CURVE_POINTS, _FEWEST_SPARE_POINTS = 4, 240, 2000
+_FEWEST_FOR_METHODS = 200
 
 
 def figure_data(figure: Figure, max_points: int = MAX_POINTS) -> dict[str, Any]:
@@ -52,10 +54,20 @@ def _choices(figure: Figure, max_points: int) -> dict[str, Any]:
         "protocol": figure.protocol,
         "method": figure.method,
         "note": f"{figure.note} {figure.std_note}".replace("`", "").strip(),
-        "others": [figure_data(other, max_points // _OTHERS_SHARE) for other in figure.others],
+        "others": [figure_data(other, max_points // _OTHERS_SHARE) for other in _affordable(figure, max_points)],
         "spare": spare,
         "palette": PALETTE,
     }
+
+
+def _affordable(figure: Figure, max_points: int) -> Sequence[Figure]:
+    """Where points are very short, as in the report of a large rack: each other protocol by its preferred method."""
+    if max_points >= _FEWEST_FOR_METHODS:
+        return figure.others
+    preferred: dict[str, Figure] = {figure.protocol: figure}
+    for other in (each for each in figure.others if each.protocol != ALL):
+        preferred.setdefault(other.protocol, other)
+    return list(preferred.values())[1:]
 
 
 def _by_cycle(curves: Sequence[Curve]) -> list[list[Curve]]:

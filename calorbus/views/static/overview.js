@@ -1,6 +1,7 @@
 // Groups and sorts the overview's tiles.
 "use strict";
 
+const WIDEST_PX = 1380;
 const inNameOrder = new Intl.Collator("en", { numeric: true }).compare;
 
 // Each puts first what is likeliest to matter. A tile without the value goes last.
@@ -33,7 +34,11 @@ function arrangeTiles() {
   }
   if (!grouped) blocks.push(block(urgent.length ? "Other cells" : "", rest));
   rack.style.setProperty("--trend", `${tiles.length <= 4 ? 220 : tiles.length <= 10 ? 150 : tiles.length <= 20 ? 64 : 28}px`);
-  rack.style.setProperty("--tile", `${tiles.length <= 10 ? 320 : 228}px`);
+  // Tiles are equally wide, so that their lines compare. Few of them share the width evenly, and small groups share a row.
+  const most = Math.max(Math.floor(Math.min(innerWidth - 24, WIDEST_PX) / (tiles.length <= 10 ? 320 : 228)), 2);
+  const columns = Math.ceil(tiles.length / Math.ceil(tiles.length / most));
+  rack.style.setProperty("--columns", columns);
+  for (const each of blocks) each.style.setProperty("--span", Math.min(each.querySelectorAll(".tile").length, columns));
   rack.replaceChildren(rack.querySelector("#tally"), ...blocks.filter((each) => each.querySelector(".tile")));
 }
 
@@ -43,10 +48,10 @@ function block(title, tiles, count = "") {
   heading.append(make("small", { textContent: count }));
   grid.append(...tiles);
   const whole = make("div");
-  whole.style.setProperty("--count", tiles.length); // small groups share a row
   whole.append(heading, grid);
   return whole;
 }
 
 byId("sort").onchange = byId("grouped").onchange = arrangeTiles;
+addEventListener("resize", arrangeTiles);
 arrangeTiles();
