@@ -85,7 +85,7 @@ class SourceHost:
             with contextlib.closing(source):
                 self._run(source)
         except Exception as error:
-            self.publisher.commit(self.events.blocks(source.take_events()))
+            self.events.commit(source)
             may_pass = isinstance(error, RetryLater) and not node.until_done
             fatal = isinstance(error, UserError) or (source.replays and node.backoff.failures >= 3 and not may_pass)
             node.retry_after(error, self.events, fatal=fatal)
