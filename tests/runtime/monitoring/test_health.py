@@ -9,9 +9,10 @@ from calorbus.runtime.monitoring.health import DiskUse, SinkWait, TopicProgress,
 
 def test_gaps_in_time_and_in_row_numbers_are_each_counted_once():
     tally = TopicProgress()
-    for first_row, times_s in [(0, [0, 1, 500]), (3, [900]), (9, [901]), (20, [2000]), (21, np.arange(2001, 2200, 2))]:
+    blocks = [(0, [*range(30), 500]), (31, range(501, 531)), (61, [900]), (69, range(901, 931)), (120, [2000])]
+    for first_row, times_s in [*blocks, (121, range(2001, 2200, 2))]:
         tally.add(Block("t", first_row, Rows(np.array(times_s) * 10**9)), 300)
-    assert (tally.gaps, tally.cursor, tally.rate_Hz, tally.age_s(2209 * 10**9)) == (4, 121, 0.5, 10)
+    assert (tally.gaps, tally.cursor, tally.rate_Hz, tally.age_s(2209 * 10**9)) == (4, 221, 0.5, 10)
     assert math.isnan(TopicProgress().rate_Hz) and math.isnan(TopicProgress().age_s(0))
 
 
