@@ -174,7 +174,7 @@ class Cycles(api.Processor):
         }
         if fault := self._fault(signature, is_last=is_last):
             return {"protocol": fault, "comparable": 0}
-        is_comparable = self.protocols.is_comparable(signature)
+        is_comparable = self.protocols.is_comparable(signature, self.sums[DISCHARGE]["last_step_Ah"])
         protocol = self.protocols.add(signature)
         # A discharge that follows its cycle's charge has the usual range, wherever that charge began.
         may_be_first = protocol != OTHER and (is_comparable or self.half == DISCHARGE)

@@ -12,6 +12,8 @@ _MOST = 24
 _RATE_FACTOR, _LIMIT_V, _DEPTH_FACTOR, _WARMER_K = 1.2, 0.05, 1.1, 8.0
 _SAME_RANGE = 0.02
 """Wide enough for the scatter of a log with a row a minute at 1C."""
+_SAME_RANGE_AFTER_ANOTHER, _STEPS_OF_DOUBT = 0.006, 1.5
+"""After another protocol a shift is likely, so less is allowed: this share, and the charge of so many rows."""
 
 
 class Protocols:
@@ -23,25 +25,29 @@ class Protocols:
     def __init__(self, capacity_Ah: float | None) -> None:
         self.capacity_Ah = capacity_Ah
         self.latest: dict[str, dict[str, Any]] = {}
+        self.previous: str | None = None
 
     def match(self, cycle: dict[str, Any]) -> str | None:
         """The known protocol that the cycle belongs to, if any."""
         alike = [name for name, latest in self.latest.items() if _alike(cycle, latest)]
         return min(alike, key=lambda name: _factor(cycle["current_A"], self.latest[name]["current_A"]), default=None)
 
-    def is_comparable(self, cycle: dict[str, Any]) -> bool:
+    def is_comparable(self, cycle: dict[str, Any], last_step_Ah: float) -> bool:
         """Whether a cycle, not yet added, ends where it began, or as far from there as the last of its protocol did.
 
         A cycle that follows a deeper or a shallower one covers another range on charge than on discharge. That
         changes its mean voltages and heats by more than many cycles of ageing do.
         """
-        latest = self.latest.get(self.match(cycle) or "", {"coulombic_efficiency": 1.0})
+        name, allowed = self.match(cycle), _SAME_RANGE
+        if name and name != self.previous:
+            allowed = min(allowed, _SAME_RANGE_AFTER_ANOTHER + _STEPS_OF_DOUBT * last_step_Ah / cycle["discharge_Ah"])
+        latest = self.latest.get(name or "", {"coulombic_efficiency": 1.0})
         usual = np.array([1.0, latest["coulombic_efficiency"]])
-        return bool(np.abs(cycle["coulombic_efficiency"] - usual).min() <= _SAME_RANGE)
+        return bool(np.abs(cycle["coulombic_efficiency"] - usual).min() <= allowed)
 
     def add(self, cycle: dict[str, Any]) -> str:
         """The name of the cycle's protocol."""
-        name = self.match(cycle)
+        name = self.previous = self.match(cycle)
         if name is None:
             if len(self.latest) >= _MOST:
                 return OTHER
@@ -49,7 +55,7 @@ class Protocols:
             name = plain = ", ".join(halves)
             for number in range(2, _MOST + 2):
                 name = f"{plain} ({number})" if name in self.latest else name
-        self.latest[name] = cycle
+        self.latest[name], self.previous = cycle, name
         return name
 
     def _describe(self, direction: str, current_A: float, pulsed: bool) -> str:

@@ -125,6 +125,13 @@ def test_a_cycle_that_charges_another_range_is_in_no_trend():
     assert (trend["points"][-1], trend["slope_per_cycle"][-1]) == pytest.approx((3, 0), abs=1e-4)
 
 
+@pytest.mark.parametrize(("shortfall_s", "comparable"), [(0, 1), (50, 0)])
+def test_a_small_shift_of_the_range_counts_after_a_check_up(shortfall_s, comparable):
+    check_up, shorter = [(0.5, 7200), (-0.5, 7200)], [(1, 3600 - shortfall_s), (-1, 3600)]
+    found = cycles(logged([*CYCLE, *shorter, *CYCLE, *check_up, *shorter, *CYCLE], step_s=5))
+    assert list(found["comparable"]) == [1, 1, 1, 1, comparable, 1]
+
+
 def test_a_cell_that_always_loses_some_charge_is_compared_with_itself():
     found = cycles(logged([(1, 3600), (-1, 3300)] * 3 + [(1, 600)]))
     assert list(found["comparable"]) == [0, 1, 1, 0]
