@@ -3,13 +3,16 @@ BIN := .venv/bin
 WINDOWS_PYTHON ?= python
 TESTS ?= tests
 
-.PHONY: demo test test-windows lint docs soak bench
+.PHONY: demo test test-slow test-windows lint docs soak bench
 
 demo: .venv/core
 	$(BIN)/calorbus demo
 
 test: .venv/dev
-	$(BIN)/python -m pytest -n 4 --dist worksteal
+	$(BIN)/python -m pytest -n 4 --dist worksteal -m "not slow and not soak"
+
+test-slow: .venv/dev
+	$(BIN)/python -m pytest -n 4 --dist worksteal -m "slow and not soak"
 
 # With a Windows Python that has the dev extra: on Windows, or as WINDOWS_PYTHON="wine path/to/python.exe".
 test-windows:

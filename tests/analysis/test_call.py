@@ -38,6 +38,7 @@ def scratch(tmp_path, monkeypatch):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::calorbus.errors.DataWarning")
 def test_a_frame_gives_the_truth_and_what_its_file_gives_and_leaves_nothing(tmp_path, scratch):
     below_mAh = np.linspace(700, 0, 71)

@@ -68,6 +68,7 @@ def test_it_is_trusted_but_the_chain_and_the_name_are_still_checked(port, tmp_pa
             connect(*given)
 
 
+@pytest.mark.slow
 def test_influxdb_behind_it(port, tmp_path):
     def major(host, ca_file):
         server = Server(InfluxSettings(url=f"https://{host}:{port}", bucket="lab", ca_file=tmp_path / ca_file))

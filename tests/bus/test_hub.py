@@ -185,6 +185,7 @@ def test_the_plain_feed_repeats_what_is_journalled(address, publisher):
         assert hears_feed(address.advertised()["feed"], publisher, tries=600)
 
 
+@pytest.mark.slow
 def test_only_allowed_keys_get_in_and_only_as_far_as_they_may(tmp_path):
     keys, others = KeyFolder(tmp_path / "keys"), KeyFolder(tmp_path / "others")
     writer, reader = (ClientKey.read(keys.add(name, read_only=name == "reader")) for name in ("writer", "reader"))

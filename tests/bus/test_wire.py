@@ -15,6 +15,7 @@ ROW = st.tuples(st.integers(-(2**63), 2**63 - 1), st.floats(), st.integers(-(2**
 EXAMPLE = wire.encode(Block("t/", 7, Rows([1, 2, 3], a_V=[0.5, np.nan, 2], n=[1, 2, 3], kind=["x", "x", "y"])))
 
 
+@pytest.mark.slow
 @given(st.lists(ROW, min_size=1, max_size=8))
 def test_a_block_comes_back_as_it_was(table):
     times, floats, integers, texts = zip(*table, strict=True)

@@ -21,6 +21,7 @@ def results(folder):
     return {name: stored(folder / "data", "cell", name) for name in ("cycler", *DERIVED)}
 
 
+@pytest.mark.slow
 def test_analyze_survives_kill_9_and_matches_the_reference_and_reprocessing(tmp_path):
     command = ("analyze", reference("lgm50/Cell786_0p5C_25degC.csv"), "--capacity-ah", 5, "--out")
     calm, killed = tmp_path / "calm", tmp_path / "killed"

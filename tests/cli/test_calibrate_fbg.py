@@ -76,6 +76,7 @@ def test_what_cannot_give_a_calibration_is_refused(tmp_path, steps_degC, options
         calibrate(write(tmp_path / "oven.csv", surface_nm=oven(steps_degC)[1]), *options)
 
 
+@pytest.mark.slow
 def test_a_campaign_with_an_uncalibrated_grating_gives_its_constants(tmp_path):
     air_degC, peak_nm = oven()
     write(tmp_path / "oven.csv", ambient_degC=air_degC)

@@ -30,6 +30,7 @@ def rows(demo, cell, stream):
     return stored(demo[0] / "data", cell, stream)
 
 
+@pytest.mark.slow
 def test_it_runs_the_real_drivers_resumes_and_ends_with_a_report(demo):
     folder, done = demo
     sources = tomllib.loads((folder / "campaign.toml").read_text(encoding="utf-8"))["sources"]
@@ -39,6 +40,7 @@ def test_it_runs_the_real_drivers_resumes_and_ends_with_a_report(demo):
     assert (folder / "report.html").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stream", "interval_s"), [("cycler", 1), ("fbg", 1), ("thermocouple", 5), ("heat_flux", 2)])
 def test_no_row_is_lost_or_doubled(demo, stream, interval_s):
     time_ns = rows(demo, "A1", stream).time_ns
@@ -47,11 +49,13 @@ def test_no_row_is_lost_or_doubled(demo, stream, interval_s):
     assert 0 < time.time_ns() - time_ns[-1] < 3600 * SECOND
 
 
+@pytest.mark.slow
 def test_no_instrument_reports_a_fault(demo):
     events = rows(demo, "A1", "events")
     assert not list(events["message"][np.isin(events["source"], ["cycler", "fbg", "thermocouple", "heat_flux"])])
 
 
+@pytest.mark.slow
 def test_the_fibres_the_flux_sensor_and_the_true_entropy_agree(demo):
     heat, flux, profile = (rows(demo, "A1", name) for name in ("heat", "heat_flux", "entropy_profile"))
     misses_W = heat["heat_W"] - np.interp(heat.time_ns, flux.time_ns, flux["measured_heat_W"])
@@ -62,6 +66,7 @@ def test_the_fibres_the_flux_sensor_and_the_true_entropy_agree(demo):
     assert np.sqrt(np.mean((pair["dudt_mV_per_K"] - truth) ** 2)) < 0.02
 
 
+@pytest.mark.slow
 def test_it_shows_gitt_and_etis_and_ends_at_rest(demo):
     assert len(rows(demo, "A1", "gitt")) > 40
     assert len(rows(demo, "coin", "etis")) > 500

@@ -2,6 +2,7 @@
 
 import os
 
+import pytest
 from typer.testing import CliRunner
 
 from calorbus.cli import load_commands
@@ -34,6 +35,7 @@ def test_a_mistake_gets_one_line(tmp_path):
     assert refusal("read", tmp_path / "none.csv").count("\n") == 1
 
 
+@pytest.mark.slow
 def test_bdf_export_reads_back_as_it_went_in(tmp_path):
     rows = "unix_time_s,test_time_s,current_A,voltage_V,surface_degC\n"
     rows += "1700000000.5,2.0,-1.5,3.7,25.0\n1700000001.75,3.25,0.0,3.8,nan\n"

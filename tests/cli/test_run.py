@@ -1,6 +1,7 @@
 """A campaign over its life: a file that goes on after its end, a second run, reprocessing, and Ctrl-C."""
 
 import numpy as np
+import pytest
 
 from calorbus.bus.store import Store
 from tests.support import damay_cell as cell
@@ -13,6 +14,7 @@ CAMPAIGN = (
 )
 
 
+@pytest.mark.slow
 def test_a_campaigns_life(tmp_path):
     campaign, data, log = tmp_path / "campaign.toml", tmp_path / "data", tmp_path / "A.csv"
     exact = cell.truth(step_s=4.0)

@@ -9,6 +9,7 @@ from nbclient import NotebookClient
 from tests.support.snippets import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Proactor event loop")  # pyzmq's, on Windows
 def test_the_notebook_has_no_stored_output_and_finds_what_it_simulates(tmp_path):
     book = nbformat.read(ROOT / "examples/entropy_and_ageing.ipynb", as_version=4)

@@ -4,6 +4,7 @@ import runpy
 import shutil
 
 import numpy as np
+import pytest
 
 from calorbus.api import Rows
 from calorbus.cli.commands.check import check
@@ -22,6 +23,7 @@ def test_the_sensor_fits_25_lines_and_reads_the_gauge(tmp_path, gauge_port, caps
     assert "pressure_kPa=101." in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_tests_on_the_page_and_in_the_examples_pass(tmp_path):
     write_files("plugins.md", tmp_path)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -47,6 +47,7 @@ def lab(tmp_path_factory, gauge_port):
         yield SimpleNamespace(folder=folder, path=path, port=port, options={"env": environment, "cwd": folder})
 
 
+@pytest.mark.slow
 def test_a_new_sensor_reaches_the_store_the_live_page_and_the_dashboard(lab):
     rows = stored(lab.folder / "data", "A1", "new")
     np.testing.assert_allclose(rows["signal_V"], np.sin(rows.time_ns / 1e10), atol=0.1)
@@ -56,6 +57,7 @@ def test_a_new_sensor_reaches_the_store_the_live_page_and_the_dashboard(lab):
     assert dashboard_with(lab.folder / "grafana", "signal_V")
 
 
+@pytest.mark.slow
 def test_the_example_campaign_derives_gas(lab):
     wait_for(lambda: len(stored(lab.folder / "data", "A1", "gas")) > 1)
     gas_umol, pressure_kPa = (
@@ -65,12 +67,14 @@ def test_the_example_campaign_derives_gas(lab):
     assert gas_umol[1] == pytest.approx(np.diff(pressure_kPa)[0] * 0.80679, rel=1e-4)  # µmol/kPa in 2 mL at 25 °C
 
 
+@pytest.mark.slow
 def test_the_script_on_the_client_page_runs(lab):
     done = subprocess.run([sys.executable, "watch.py"], capture_output=True, text=True, check=False, **lab.options)
     assert done.stdout.split()[1:] == ["25.3"], done.stderr
     assert stored(lab.folder / "data", "A1", "notes")["text"].tolist() == ["Tightened the clamp"]
 
 
+@pytest.mark.slow
 def test_what_a_script_publishes_feeds_processors(lab):
     with connect(lab.folder / "joining.toml") as client:
         client.publish("A1", "cycler", unix_time_s=1.7e9 + np.arange(3601), current_A=0.5, voltage_V=3.7)
@@ -81,6 +85,7 @@ def test_what_a_script_publishes_feeds_processors(lab):
     assert state["charge_Ah"][1800] == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_the_listener_needs_only_pyzmq_and_msgpack(lab):
     listener = (ROOT / "examples/listen.py").read_text()
     assert listener in blocks("wire-format.md", "python")
@@ -102,6 +107,7 @@ def test_the_listener_needs_only_pyzmq_and_msgpack(lab):
     assert rows == ({"mass_g": 1.5, "note": "µ"}, {"mass_g": -2, "note": "µ"}, {"mass_g": 3, "note": "b"})
 
 
+@pytest.mark.slow
 def test_check_shows_a_running_campaign_from_its_hub(lab):
     wait_for(lambda: len(stored(lab.folder / "data", "A1", "gas")))
     out = calorbus("check", lab.path, **lab.options).stdout

@@ -3,6 +3,7 @@
 import os
 
 import numpy as np
+import pytest
 
 from tests.faults.lab import HEAD, set_limit
 from tests.support.processes import calorbus, refusal, stored
@@ -13,6 +14,7 @@ COUNTER = (
 )
 
 
+@pytest.mark.slow
 def test_plugins_that_hang_leak_raise_or_crash_disturb_no_other_and_lose_nothing(tmp_path):
     campaign, data = tmp_path / "campaign.toml", tmp_path / "data"
     campaign.write_text(

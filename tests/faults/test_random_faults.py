@@ -92,6 +92,7 @@ def endure_in(lab, faults, seed):
         lab.kill_all()
 
 
+@pytest.mark.slow
 def test_one_fault_of_each_kind(tmp_path):
     endure(tmp_path, [logs.stuck_value, machine.publish_into_a_sources_stream, machine.kill_the_hub], 1, cycles=2)
 

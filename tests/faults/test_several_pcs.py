@@ -4,11 +4,13 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tests.faults.lab import HEAD, set_limit
 from tests.support.processes import background, calorbus, free_port, stored
 
 
+@pytest.mark.slow
 def test_a_source_and_a_worker_on_another_pc(tmp_path):
     text = HEAD + (
         f'[hub]\naddress = "tcp://127.0.0.1:{free_port()}"\nsecure = true\nremote = ["source-counter", "worker-1"]\n'

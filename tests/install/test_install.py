@@ -28,6 +28,7 @@ def files_in(folder):
     return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file() and path.suffix != ".pyc"}
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_and_runs_from_elsewhere(tmp_path):
     offline = ("--no-index", "--no-deps", "--no-build-isolation", "--no-compile")
     run(sys.executable, "-m", "pip", "install", *offline, "--target", tmp_path / "site", ROOT)

@@ -53,6 +53,7 @@ def posix_only(node):
         yield from posix_only(child)
 
 
+@pytest.mark.slow
 def test_the_package_and_the_examples_need_no_posix():
     paths = [*(ROOT / "calorbus").rglob("*.py"), *(ROOT / "examples").glob("*.py")]
     found = {str(path): list(posix_only(ast.parse(path.read_bytes()))) for path in paths}

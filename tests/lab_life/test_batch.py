@@ -87,6 +87,7 @@ def lab(tmp_path):
     return Lab(tmp_path)
 
 
+@pytest.mark.slow
 def test_batch_notebook_and_supervised_runs_give_equal_streams_and_provenance(lab, monkeypatch):
     lab.write("whole.csv", LOGGED)
     write_pair(lab)
@@ -138,6 +139,7 @@ def test_what_needs_the_bus_or_a_supervisor_gets_it(lab, more, is_batch):
     assert suits_a_batch_run(lab.edit(in_folder("data", PAIR + more))) == is_batch
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_and_then_takes_a_sink(lab):
     write_pair(lab)
     run_batch(lab.edit(in_folder("calm", PAIR)))
@@ -166,6 +168,7 @@ def test_a_stopped_run_resumes_and_then_takes_a_sink(lab):
     assert sent == {topic: len(rows) for topic, (_, rows) in contents(lab.data).items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stride", [13, pytest.param(1, marks=pytest.mark.soak)])
 def test_a_crash_before_any_write_loses_and_doubles_nothing(lab, monkeypatch, stride):
     write_pair(lab, changed(LOGGER, "surface_degC", [300, row_in(3, 100)], 900.0))
@@ -269,6 +272,7 @@ def test_rows_that_only_the_journal_has_are_left_to_the_bus(lab):
         run_batch(Campaign(lab.path))
 
 
+@pytest.mark.slow
 def test_ten_times_the_rows_take_no_more_memory(lab, monkeypatch):
     for module, name in ((direct, "_HELD_BYTES"), (row_cache, "_RESULT_BYTES"), (row_cache, "_READING_BYTES")):
         monkeypatch.setattr(module, name, 1 << 18)  # so that the shorter file fills them too
@@ -290,6 +294,7 @@ def test_ten_times_the_rows_take_no_more_memory(lab, monkeypatch):
     assert peaks_bytes[1] < 1.1 * peaks_bytes[0]
 
 
+@pytest.mark.slow
 def test_large_cells_get_a_process_each_with_the_same_results(lab, monkeypatch):
     write_pair(lab)
     cells = "workers = 2\n" + "".join(CELL.replace("cells.A", f"cells.{cell}") for cell in "AD") + FEW

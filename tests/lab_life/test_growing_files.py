@@ -56,6 +56,7 @@ def prune(lab, *options):
     return CliRunner().invoke(load_commands(), ["prune", str(lab.path), *options], catch_exceptions=False)
 
 
+@pytest.mark.slow
 def test_only_the_new_rows_are_computed_and_stored_and_prune_keeps_what_is_shared(lab):
     logger = changed(LOGGER, "surface_degC", [300, row_in(3, 100)], 900.0)  # an event on each side of the first end
     first, second = row_in(2, 1000), row_in(3, 500)

@@ -113,6 +113,7 @@ def as_an_earlier_release_left_it(lab):
     keep_only_the_archive(lab)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lose", "run"),
     [
@@ -157,6 +158,7 @@ def test_results_whose_readings_a_backup_lacks_are_computed_again():
     assert len(state) > 700 and state.time_ns.tolist() == readings.time_ns[: len(state)].tolist()
 
 
+@pytest.mark.slow
 def test_a_silent_loggers_late_rows_count_without_any_checkpoint(lab, monkeypatch):
     monkeypatch.setattr(patience, "QUIET_S", 0.2)
     lab.write("cycler.csv", CYCLER)
@@ -198,6 +200,7 @@ def command(*arguments):
     return CliRunner().invoke(load_commands(), list(map(str, arguments)), catch_exceptions=False)
 
 
+@pytest.mark.slow
 def test_a_result_whose_processor_has_gone_off_is_withdrawn_until_it_comes_back(lab):
     write(lab, None, changed(LOGGER, "surface_degC", 300, 5000.0))
     in_one_process(lab)
@@ -265,6 +268,7 @@ def test_a_stuck_episode_is_computed_again_from_shortly_before_it(lab):
     assert_as_a_fresh_run(lab)
 
 
+@pytest.mark.slow
 def test_a_stuck_episode_in_a_file_that_has_grown_shares_the_rows_before_it(lab):
     logger = frozen_each_night()
     ends = [NIGHTS[0] - 200, NIGHTS[1] - 200, NIGHTS[1] + 5, None]

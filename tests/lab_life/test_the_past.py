@@ -157,6 +157,7 @@ def test_swapped_files_are_read_again_under_new_names(lab):
     assert_undisturbed(lab.rows("cycles"))
 
 
+@pytest.mark.slow
 def test_a_corrected_sign_and_clock_offset_are_refused_until_the_stored_rows_have_their_correction(lab):
     def log(rows):
         lab.write("cycler.csv", changed(CYCLER, "current_A", slice(None), -CYCLER["current_A"])[:rows])
@@ -198,6 +199,7 @@ def test_a_replaced_or_renamed_source_continues_its_fields(lab, first_row):
     np.testing.assert_array_equal(lab.rows("heat").time_ns, LOGGER.time_ns)
 
 
+@pytest.mark.slow
 def test_a_removed_logger_keeps_its_results_and_a_removed_cell_gets_its_last_cycle(lab):
     lab.write("cycler.csv", CYCLER)
     lab.write("logger.csv", LOGGER[: row_in(2, -600)])

@@ -26,6 +26,7 @@ def assert_as_a_replay(lab, campaign):
     assert_same({name: lab.rows(name) for name in expected}, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processors", [FEW, pytest.param("", marks=pytest.mark.soak)], ids=["few", "all"])
 def test_cycles_go_on_without_a_silent_logger_and_become_complete(lab, processors):
     lab.write("cycler.csv", CYCLER)

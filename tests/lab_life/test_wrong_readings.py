@@ -204,6 +204,7 @@ FAULTS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.lists(FAULTS, min_size=1, max_size=6), st.booleans())
 def test_verdicts_do_not_depend_on_blocks_or_restarts(faults, is_coarse):

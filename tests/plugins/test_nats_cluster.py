@@ -49,6 +49,7 @@ class Paced(Source):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kills", [1, pytest.param(5, marks=pytest.mark.soak)])
 def test_results_equal_a_single_hubs_although_the_leader_is_killed(tmp_path, kills):
     with nats_cluster(tmp_path) as servers, contextlib.ExitStack() as stack:

@@ -39,6 +39,7 @@ def lab(kind, seed):
     return {name: untidy(rows, random) for name, rows in streams.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("kind", "settings"),

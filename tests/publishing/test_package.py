@@ -88,6 +88,7 @@ def deposit(campaign, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_frictionless_validates_it_and_every_file_is_listed(deposit):
     report = frictionless.validate(deposit / "datapackage.json")
     assert report.valid, report.flatten(["type", "note"])

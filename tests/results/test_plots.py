@@ -108,6 +108,7 @@ def test_the_verdict_and_the_summary_of_a_study(study):
         study.verdict("cool")
 
 
+@pytest.mark.slow
 def test_the_figure_is_the_one_that_the_report_draws(tmp_path):
     campaign = campaign_in(tmp_path, f'cells.A = {{ meta = {{ maker = "{ODD}" }} }}')
     store_cell(campaign, "A", 0.01)

@@ -110,6 +110,7 @@ def test_cells_and_groups_come_as_one_tidy_table(tmp_path):
             results.frame(cells, stream)
 
 
+@pytest.mark.slow
 def test_the_docs_examples_run(campaign, monkeypatch, tmp_path):
     shutil.copytree(campaign.data_dir, tmp_path / "data")
     campaign = campaign_in(tmp_path, campaign.source_text.text + '[cells.B1]\ngroup = "45C"\n')

@@ -75,6 +75,7 @@ RIGS[ageing] = sorted(BUILT_IN["processor"].keys() - {name for names in RIGS.val
 RIGS[ageing].remove("sensor_cycles")  # it stands for each sensor's own processors, which have their own tests
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rig", RIGS)
 def test_processors(tmp_path, rig):
     campaign, measured = rig(tmp_path)

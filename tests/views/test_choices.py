@@ -32,6 +32,7 @@ def lines_once(page, plot, last):
     return {int(line["name"].split()[-1]): line["y"] for line in plot.evaluate(lines)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "width"), [("report", 1440), ("live", 390)])
 def test_a_reader_compares_cycle_12_with_cycle_202(pages, browser, kind, width):
     with opened(pages[kind], browser, width=width) as page:

@@ -37,6 +37,7 @@ def report(tmp_path_factory):
     return folder / "report.html"
 
 
+@pytest.mark.slow
 def test_the_report_in_a_browser(report, browser):
     assert "hunter2" not in report.read_text(encoding="utf-8")
     with opened(report, browser, timezone_id="Asia/Tokyo") as page:
@@ -72,6 +73,7 @@ def test_the_report_in_a_browser(report, browser):
         assert not page.locator("main img, main b, aside img").count()
 
 
+@pytest.mark.slow
 def test_a_page_of_parts_at_phone_width(tmp_path, browser):
     curves = [Curve([1, 2], [cycle, 2 * cycle], MARKUP, shade=cycle) for cycle in (1, 200)]
     figure = Figure("Fit", [*curves, Curve([1], [3], "Points", std=0.5, style="points")], MARKUP, "y", log_y=True)

@@ -53,6 +53,7 @@ def assert_fits(page, width):
     assert not page.locator("main img, main b").count()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "width"),
     [

@@ -77,6 +77,7 @@ def test_the_archive_goes_on_while_a_replaced_file_is_open(tmp_path):
     assert archive.end_row(stream.topic) == 4
 
 
+@pytest.mark.slow
 def test_it_runs_without_standard_streams_as_under_pythonw(tmp_path):
     script = "import sys; sys.stdout = sys.stderr = None; from calorbus.cli import main; main()"
     (tmp_path / "a.csv").write_text("test_time_s,voltage_V,current_A\n0,3.7,0\n1,3.8,0\n")
@@ -84,6 +85,7 @@ def test_it_runs_without_standard_streams_as_under_pythonw(tmp_path):
     assert (done.returncode, done.stderr) == (0, b"")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
 def test_a_paused_console_does_not_stop_supervision(tmp_path):
     import termios

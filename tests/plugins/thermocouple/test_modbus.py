@@ -50,6 +50,7 @@ def host(address, **settings):
     return Host(Modbus, **{"address": address, "cell": "A", "channels": CHANNELS, "interval_s": 0.01} | settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("framer", "scheme"), [(FramerType.SOCKET, ""), (FramerType.RTU, "socket://")])
 def test_it_reads_each_format_and_recovers_from_a_bad_link(framer, scheme):
     with (

@@ -99,6 +99,7 @@ def test_a_keithleys_documented_replies_are_understood():
     )
 
 
+@pytest.mark.slow
 @MAKES
 @pytest.mark.parametrize("visa", [False, True])
 def test_no_sweep_is_lost_when_the_link_drops_hangs_or_sends_garbage(make, visa):

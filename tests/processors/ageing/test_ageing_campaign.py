@@ -28,6 +28,7 @@ def results(folder):
     return derive(cell.CELL + cell.HALF_CELLS + REGIONS, {"cycler": cell.logged(cell.campaign())}, folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("protocol", "quantity", "slope"),
     [
@@ -45,6 +46,7 @@ def test_trends_come_back_for_each_protocol(results, protocol, quantity, slope):
     assert trend["slope_per_cycle"][-1] == pytest.approx(slope, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "sign"), [("charge", 1), ("discharge", -1)])
 def test_mean_heats_and_peak_temperature(results, side, sign):
     exact, found = where(cell.campaign(), cycle=150), where(results["cycles"], cycle=150)
@@ -53,6 +55,7 @@ def test_mean_heats_and_peak_temperature(results, side, sign):
     assert found["peak_degC"] == exact["surface_degC"].max()
 
 
+@pytest.mark.slow
 def test_slippage_and_masses_come_back(results):
     fits = where(results["half_cells"], protocol=ORDINARY)
     assert fits["slippage_mAh"][-1] == pytest.approx(198 * cell.SLIPPAGE_MAH, rel=0.1)
@@ -60,6 +63,7 @@ def test_slippage_and_masses_come_back(results):
     assert fits["negative_mass_g"] == pytest.approx(cell.NEGATIVE_G, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["charge", "discharge"])
 def test_dq_duh_shows_the_emerging_peak_and_follows_the_others(results, kind):
     peaks = where(results["peaks"], protocol=ORDINARY, curve="dQ/dU_H", step_kind=kind)
@@ -70,6 +74,7 @@ def test_dq_duh_shows_the_emerging_peak_and_follows_the_others(results, kind):
     assert any(f"dQ/dU_H has emerged at 3.40 V on {kind}" in message for message in results["events"]["message"])
 
 
+@pytest.mark.slow
 def test_a_regions_mean_drift_and_correlations(results):
     found = where(results["fingerprint"], protocol=ORDINARY, method="pair", region="dip")
     below_mAh = 700 * (1 - np.linspace(0.2, 0.4, 400))
@@ -84,6 +89,7 @@ def test_a_regions_mean_drift_and_correlations(results):
     )
 
 
+@pytest.mark.slow
 def test_nvpf_regions_meet_at_the_step_between_the_plateaus(results):
     found = where(results["fingerprint"], cycle=2, method="pair")
     assert list(found["region"]) == ["I", "II", "III", "IV", "V", "VI", "dip", "all"]
@@ -91,6 +97,7 @@ def test_nvpf_regions_meet_at_the_step_between_the_plateaus(results):
     assert np.diff(found["soc_low"][:6]) * 0.7 / (0.064 * cell.POSITIVE_G) == pytest.approx([0.6, 0.2, 0.2, 0.2, 0.5])
 
 
+@pytest.mark.slow
 def test_pieces_restarts_and_a_gap_change_nothing(folder):
     rows = cell.logged(cell.campaign())
     # Young cycles, a gap, then old ones with a check-up: a peak emerges, and the half cells are placed anew.
@@ -102,6 +109,7 @@ def test_pieces_restarts_and_a_gap_change_nothing(folder):
     assert_same(derive_in_pieces(campaign, measured, folder, 1), whole)
 
 
+@pytest.mark.slow
 def test_tables_that_cannot_fit_give_no_slippage(folder):
     featureless = "capacity_mAh_per_g,dudt_mV_per_K\n" + "".join(f"{q},0.01\n" for q in range(0, 300, 50))
     (folder / "flat.csv").write_text(featureless)

@@ -91,6 +91,7 @@ def test_a_voltage_hold_makes_no_peak():
     assert np.nanmax(curves["dqdv_Ah_per_V"]) == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_real_run_has_its_capacities_and_no_false_cycles():
     off = "".join(f"[processors.{name}]\nenabled = false\n" for name in ("heat", "ocv_curve", "differential", "gitt"))
     results = derive(f"[cells.A]\ncapacity_Ah = 3.0\n{off}", {"cycler": read_run()})

@@ -82,6 +82,7 @@ def test_a_cyclers_counters_are_left_out_unless_asked_for():
     assert sensors(CELL + chosen) == {"energy_Wh"}
 
 
+@pytest.mark.slow
 def test_the_manuals_processor_for_each_cycle_gets_a_trend(tmp_path):
     (example,) = (block for block in blocks("plugins.md", "python") if block.startswith("# stiffness.py"))
     (tmp_path / "stiffness.py").write_text(example)
@@ -93,6 +94,7 @@ def test_the_manuals_processor_for_each_cycle_gets_a_trend(tmp_path):
     assert "mean_stiffness_N_per_Ah" in results["stiffness_N_per_Ah_trends"]["quantity"]
 
 
+@pytest.mark.slow
 def test_the_check_sends_rows_from_before_the_cyclers_first():
     class Careless(Processor):
         """Takes the cycle for a whole number."""
@@ -126,6 +128,7 @@ def test_a_new_sensor_recomputes_nothing_else(tmp_path):
     assert results.frame("A", ["cycles", "force_N_cycles"]).attrs["units"]["swing_force_N"] == "N"
 
 
+@pytest.mark.slow
 def test_the_manuals_study_names_the_cell_that_swells(tmp_path):
     (example,) = (block for block in blocks("plugins.md", "toml") if block.startswith("# swelling.toml"))
     (tmp_path / "campaign.toml").write_text(example + only("cycles", "trends", "sensor_cycles"))

@@ -108,6 +108,7 @@ def test_without_a_temperature_it_says_so():
     assert "equilibrium_degC" in warnings(derived)
 
 
+@pytest.mark.slow
 def test_the_simulated_coin_cell_with_the_default_dc_resistance():
     measured = {name: simulated(name, reads=1, rig="coin-cell")[:3000] for name in ("cycler", "heat_flux")}
     measured["cycler"] = measured["cycler"][:1500]
@@ -186,6 +187,7 @@ def warmed():
     }
 
 
+@pytest.mark.slow
 def test_from_temperature_through_the_thermal_model(tmp_path):
     campaign = damay_cell.CELL + damay_cell.THERMAL
     assert "etis" not in derive(campaign + ALONE, {name: rows[:9] for name, rows in warmed().items()})

@@ -80,6 +80,7 @@ def test_what_cannot_be_mended_for_certain_is_in_the_band(changes, code, words):
     assert re.search(words, said[code][0]) and (errors < 2 * stated + 1).all()
 
 
+@pytest.mark.slow
 def test_the_warning_stands_and_does_not_depend_on_blocks_or_restarts(tmp_path):
     campaign, measured = zhou.CAMPAIGN + only("etis"), rig((0.7, 1.5), -25, duration_s=900)
     bench = Bench(campaign, measured)

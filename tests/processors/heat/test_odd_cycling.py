@@ -38,6 +38,7 @@ def odd_rows(random):
     return Rows((1.7e9 + time_s) * 1e9, ambient, current_A=current_A, voltage_V=voltage_V, surface_degC=degC)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("seed", [pytest.param(n, marks=pytest.mark.soak if n >= 10 else ()) for n in range(200)])
 def test_odd_rows_give_numbers_with_bands_or_nothing(seed, tmp_path):

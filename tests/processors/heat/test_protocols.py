@@ -39,6 +39,7 @@ def test_the_mild_cell(name, seed, cell):
         assert (len(resistances(results)), warnings(results)) == (1, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [case for case in cases((1,)) if case.values[0] != "window_no_rests"])
 def test_the_band_covers_the_harsh_cell(name, seed):
     results, truth = run(name, mild=False, seed=seed)
@@ -54,6 +55,7 @@ def test_a_harsh_window_without_rests_is_refused_for_the_true_reason():
     assert "Add one rest" in results["quality"]["advice"][0]
 
 
+@pytest.mark.slow
 def test_a_chamber_that_is_still_warming_spoils_nothing():
     results, truth = run("warm_up")
     assert resistances(results) == [pytest.approx(7.0, rel=0.02)]
@@ -62,6 +64,7 @@ def test_a_chamber_that_is_still_warming_spoils_nothing():
     assert list(results["events"]["code"]).count("chamber_moved") <= 1
 
 
+@pytest.mark.slow
 def test_new_cooling_replaces_the_model_and_is_no_entropy_drift():
     results, _ = run("remounted", processors=(*CALORIMETRY, "cycles", "fingerprint"), every=10.0)
     assert resistances(results) == pytest.approx([7.0, 9.1], rel=0.02)
@@ -72,6 +75,7 @@ def test_new_cooling_replaces_the_model_and_is_no_entropy_drift():
     assert np.mean(np.abs(drift["drift_J_per_mol_K"]) <= 2 * drift["drift_std_J_per_mol_K"]) > 0.95
 
 
+@pytest.mark.slow
 def test_check_ups_serve_as_the_ocv_and_are_the_preferred_trend():
     results, truth = run("checkups", processors=(*CALORIMETRY, "cycles", "fingerprint"), every=20.0)
     fits = scores(results, "fit", truth)
@@ -145,6 +149,7 @@ def test_a_table_is_used_only_if_its_span_fits(short_rests, tmp_path, span, orig
     assert all(score.cover >= 0.9 for method in METHODS for score in scores(results, method, truth))
 
 
+@pytest.mark.slow
 def test_a_window_of_several_noisy_cycles_is_the_same_live():
     table, truth = protocols.simulator().make("wander", True, every=10.0)
     campaign, measured = protocols.campaign_for(truth), {"log": protocols.as_rows(table)}
@@ -166,6 +171,7 @@ def test_pybamms_cell_with_heat_of_mixing(name):
     assert all(fit.error <= 0.04 and fit.cover >= 0.9 and fit.range == 1 for fit in fits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -20,6 +20,7 @@ EXACT = cell.truth(((0, 600), *cell.cycle(1, 1800) * 2), 5.0)
 LOG = cell.logged(EXACT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["leaf_1C", "leaf_2C"])
 def test_leads_on_the_real_leaf_cell_are_named_and_taken_out(name):
     log = read_reference(f"other-cells/{name}.csv.gz")

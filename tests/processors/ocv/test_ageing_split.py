@@ -67,6 +67,7 @@ def test_mean_irreversible_heat_and_its_trend(gitt, changes):
     assert_split_is_right(results, lambda direction: huang.true_means(exact, "irreversible_W", direction))
 
 
+@pytest.mark.slow
 def test_a_gitt_that_stops_at_the_voltage_limit_is_not_taken_for_full():
     exact, results = with_heat("both")
     state, split = results["state"], results["heat_split"]

@@ -85,6 +85,7 @@ def test_other_programmes_are_no_gitt(steps):
     assert not len(derive(CAMPAIGN, logged(steps))["gitt"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [False, True])
 def test_gitt_renews_the_ocv_for_the_cycles_that_follow(tmp_path, table):
     measured = logged((*CYCLE, *train(-0.7), *train(0.7), *CYCLE, *CYCLE))

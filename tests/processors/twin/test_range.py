@@ -53,6 +53,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_all_rates_give_the_activation_energy_and_the_peak_at_a_higher_rate(folder):
     table = read_table(folder / "twin/resistance.csv", ["soc", "cell_degC", "series_ohm"], ["rc1_ohm"])
     ohm = table["series_ohm"] + table.get("rc1_ohm", 0)
@@ -97,6 +98,7 @@ def test_potentiometric_points_can_be_the_entropy_table(folder):
     assert table["dudt_mV_per_K"] == pytest.approx([-0.2, -0.2], abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_melasta_cell_up_to_5c_predicts_its_peak_at_9c(tmp_path):
     log = read_reference("other-cells/melasta.csv.gz")
     up_to_5c = log[log.time_ns - log.time_ns[0] < 30.9 * 3.6e12]

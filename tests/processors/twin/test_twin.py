@@ -62,6 +62,7 @@ def test_unexplained_heat_shows_in_full(folder):
     assert twin(folder, rows)["residual_K"] == pytest.approx(extra_K, abs=0.02)
 
 
+@pytest.mark.slow
 def test_pieces_restarts_dropouts_and_a_gap_change_nothing(folder):
     rows = cell.logged(EXACT)[np.r_[:2600, 2900 : len(EXACT)]]
     ambient_degC = np.where(np.isin(np.arange(len(rows)), [50, *range(1300, 1600)]), np.nan, 41.0)
@@ -124,6 +125,7 @@ def lg_m50(number):
     return Rows([round(float(row["unix_time_s"]) * 1000) * 10**6 for row in rows], columns)
 
 
+@pytest.mark.slow
 def test_a_twin_of_one_lg_m50_predicts_another(tmp_path):
     table = "[cells.A]\ncapacity_Ah = 5.0\n"
     campaign = finished_campaign(tmp_path, table, {"cycler": lg_m50(785)})

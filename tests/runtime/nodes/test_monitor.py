@@ -6,6 +6,7 @@ import time
 from contextlib import closing
 
 import psutil
+import pytest
 from typer.testing import CliRunner
 
 from calorbus.bus.link import Link
@@ -59,6 +60,7 @@ def status(path, *options):
     return result.exit_code, json.loads(result.stdout) if options else result.stdout
 
 
+@pytest.mark.slow
 def test_an_alarm_is_sent_once_across_a_kill_and_status_tells_it_all(tmp_path):
     (tmp_path / "dial.py").write_text(PLUGINS)
     (path := tmp_path / "lab.toml").write_text(CAMPAIGN)

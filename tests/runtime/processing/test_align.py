@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -56,6 +57,7 @@ def test_a_clock_that_is_set_back_leaves_a_gap_and_jitter_does_not():
 TIMES = st.lists(st.sampled_from([0, 0, 1, 1, 3, 25, 60, -2, -40]), min_size=1, max_size=25).map(np.cumsum)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(TIMES, TIMES, st.randoms(use_true_random=False))
 def test_the_order_of_arrival_changes_nothing(clock_s, other_s, chance):

@@ -131,6 +131,7 @@ def test_a_new_sensor_gets_panels_in_its_units_and_like_sources_share_one(dashbo
     assert [unit for title, unit in units.items() if title.startswith("Voltage")] == ["volt"]
 
 
+@pytest.mark.slow
 def test_no_query_shows_another_campaign_or_a_replaced_revision_that_cannot_be_deleted(tmp_path):
     (tmp_path / "token").write_text(TOKEN)
     with Influxd(tmp_path / "influxd") as server, Gateway(server, 3) as gateway:

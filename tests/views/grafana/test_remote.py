@@ -147,6 +147,7 @@ def test_the_comparison_has_whole_cycles_of_the_chosen_cells_and_regrouping_send
     assert ([row["group_1"] for row in warm], sorted(row["group_2"] for row in cool)) == ([75], [25, 50])
 
 
+@pytest.mark.slow
 def test_verify_names_what_is_empty_or_fails_and_why(tmp_path, gateway, monkeypatch):
     def verify(exit_code):
         done = grafana_command("verify", campaign.path, "--url", f"{grafana.url}/grafana")

@@ -22,6 +22,7 @@ from tests.support.processes import background, stored, wait_for
 from tests.views.grafana.lab import ODD_CELL, lab_campaign
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_a_run_with_a_killed_server_equals_the_archive_and_answers_every_query(tmp_path):
     path, start = tmp_path / "campaign.toml", datetime.now(UTC) - timedelta(days=2)

@@ -36,6 +36,7 @@ cells = ["B <i>2"]
 PASSWORD = "grüne:Zelle"
 
 
+@pytest.mark.slow
 def test_the_page_follows_a_run_and_notices_its_end(tmp_path, browser):
     port, start_s, log = free_port(), int(time.time()) - 200, tmp_path / "log"
     (tmp_path / "campaign.toml").write_text(CAMPAIGN.format(port=port))

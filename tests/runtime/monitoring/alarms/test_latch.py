@@ -26,6 +26,7 @@ def one_at_a_time(times_s, values, low, high, hold_s, hysteresis):
 VALUES = st.sampled_from([-9, -5, -4, 0, 3, 4, 5, 6, 9, 9, math.nan, math.inf, -math.inf])
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.lists(st.tuples(st.integers(0, 3), VALUES), min_size=1, max_size=8), min_size=1, max_size=6),
     st.sampled_from([-5, -math.inf]),
