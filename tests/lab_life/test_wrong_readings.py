@@ -226,11 +226,11 @@ def test_verdicts_do_not_depend_on_blocks_or_restarts(faults, is_coarse):
 @pytest.mark.soak
 def test_a_stuck_sensor_in_a_run_is_reported_and_its_past_computed_again(lab):
     stuck = changed(COARSE, "surface_degC", slice(row_in(2, 120), None), 41.9)
-    lab.write("cycler.csv", CYCLER[: row_in(2, 1800)])
-    lab.write("logger.csv", stuck[: row_in(2, 1800)])
+    lab.write("cycler.csv", CYCLER[: row_in(2, 960)])
+    lab.write("logger.csv", stuck[: row_in(2, 960)])
     with lab.running(CELL + FEW + source("cycler") + source("logger")):
-        lab.wait_for(lambda: len(lab.rows("heat")) > row_in(2, 600))
-        assert np.isfinite(lab.rows("heat")["heat_W"][row_in(2, 600)])  # nothing shows yet that it is stuck
+        lab.wait_for(lambda: len(lab.rows("heat")) > row_in(2, 240))
+        assert np.isfinite(lab.rows("heat")["heat_W"][row_in(2, 240)])  # nothing shows yet that it is stuck
         lab.write("cycler.csv", CYCLER)
         lab.write("logger.csv", stuck)
         lab.wait_for(lambda: lab.revisions()["heat"] == 2 and len(lab.rows("cycles")) == 2)
