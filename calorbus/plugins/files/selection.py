@@ -72,7 +72,7 @@ def may_hold_labels(header: Header) -> list[int]:
         named += [
             at for at in others if header.first_number(at) is None or formats.MAY_BE_LABELS.fullmatch(header.keys[at])
         ]
-    return [at for at in named if not (header.numbers(at) % 1 > 0).any()]
+    return [at for at in named if not (np.abs(np.modf(header.numbers(at))[0]) > 0).any()]
 
 
 def _holds_labels(header: Header, place: int) -> bool:

@@ -27,7 +27,8 @@ TIMES = ["2024-03-05T05:29:59.5+05:30", "3/4/2024 11:59:59.5 PM", "Mar 5, 2024 0
 def assert_rows_or_message(data, write):
     path = write(data)
     try:
-        assert len(load(path).rows), data
+        found = load(path)
+        assert len(found.rows) or "may be half written, so it waits" in found.said(), data
     except UserError as refusal:
         assert str(path) in str(refusal), data
     except Exception as crash:
@@ -40,6 +41,10 @@ def test_delimited_text(count, write):
     for seed in range(count):
         text = TEXTS[seed % len(TEXTS)]
         assert_rows_or_message(damaged(text if isinstance(text, bytes) else text.encode(), seed), write)
+
+
+def test_an_infinite_number_where_a_label_may_be(write):
+    assert_rows_or_message("time_s,current_A,Channel\n0,1,1\n1,1,1e999\n2,1,1\n", write)
 
 
 @runs(100, 10_000)

@@ -87,7 +87,7 @@ class Clocks:
 
 def choose_clocks(header: Header) -> Clocks:
     """By the user's settings, then by the columns' names, and for the wall clock at last by their values."""
-    is_counted = header.names[-1] == COUNTED
+    is_counted = COUNTED in header.names[-1:]
     elapsed = Clock((len(header.names) - 1,), "number") if is_counted else _mapped(header, "test_time_s")
     wall = _mapped(header, "unix_time_s")
     found = {

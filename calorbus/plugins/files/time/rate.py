@@ -30,7 +30,7 @@ class Rate(NamedTuple):
 def check_rate(header: Header, elapsed: Clock, wall: Clock, grain_ns: int, *, final: bool) -> Rate:
     """`grain_ns` is how far the wall clock may be off through rounding. A unit that the user gave is trusted."""
     setting = header.setting("test_time_s")
-    if setting.unit or setting.scale != 1 or header.names[-1] == COUNTED:
+    if setting.unit or setting.scale != 1 or COUNTED in header.names[-1:]:
         return Rate(elapsed)
     elapsed_ns, wall_ns, saw_all = _progress(header, elapsed, wall, _ENOUGH_STRETCHES * 5 * grain_ns)
     # Pauses and clock steps spoil single stretches, so the rate is that of most of them.
